@@ -1,0 +1,1 @@
+"""Tools that take a solution and tell something about it."""

@@ -1,0 +1,45 @@
+"""Find the function and the time at which a trajectory first meets a non-finite value."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ocjax.formulation.model import Model
+from ocjax.formulation.tracing import Traced
+from ocjax.numerics.kernel import map_rows
+from ocjax.status import Culprit, Part
+
+
+def _flaws(fn: Traced, t: Array, *point: Array) -> Array:
+    """For each output: 2 if it is not finite, else 1 if its slope is not, else 0."""
+    value, pull_back = jax.vjp(lambda *point: jnp.ravel(fn(t, *point)), *point)
+    steep = ~jnp.all(jnp.isfinite(jnp.concatenate(pull_back(jnp.ones_like(value)))))
+    return jnp.where(jnp.isfinite(value), steep.astype(int), 2)
+
+
+def find_non_finite(model: Model, ts: Array, xs: Array, us: Array) -> Culprit:
+    """The culprit along the nodes of a trajectory, or nobody if all is finite there."""
+    running = {
+        Part.step if model.discrete else Part.dynamics: model.dynamics,
+        Part.running_cost: model.running_cost,
+        Part.path_inequality: model.path_inequality,
+    }
+    terminal = {
+        Part.terminal_cost: model.terminal_cost,
+        Part.terminal_equality: model.terminal_equality,
+        Part.terminal_inequality: model.terminal_inequality,
+    }
+
+    def at_node(t: Array, x: Array, u: Array, following: Array) -> Array:
+        dynamics, *others = (_flaws(fn, t, x, u) for fn in running.values())
+        # A step can fail between its nodes; only the next state shows it.
+        return jnp.concatenate([jnp.maximum(dynamics, ~jnp.isfinite(following)), *others])
+
+    along = map_rows(at_node, ts[:-1], xs[:-1], us, xs[1:], loop=model.fits_kernel)
+    node = jnp.argmax(jnp.any(along > 0, 1))
+    early = jnp.any(along[node] > 0)
+    at_end = jnp.concatenate([_flaws(fn, ts[-1], xs[-1]) for fn in terminal.values()])
+    flaws = jnp.concatenate([along[node], jnp.where(early, 0, at_end)])
+    rows = [(int(part), i) for part, fn in (running | terminal).items() for i in range(fn.size)]
+    part, component = jnp.array(rows)[jnp.argmax(flaws)]
+    return Culprit.of(part * jnp.any(flaws > 0), component, jnp.where(early, ts[node], ts[-1]))

@@ -1,0 +1,107 @@
+"""Estimate the discretisation error of each step, and move the mesh to where it is."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ocjax.formulation.stages import Stages
+from ocjax.numerics.kernel import map_rows
+from ocjax.numerics.linalg import epsilon
+
+_PARTS = 3
+_EVEN_SHARE = 0.15  # of the mesh points, so that no stretch is left bare
+
+
+class Subdivision(NamedTuple):
+    """Each step taken again in three parts."""
+
+    inner: Array  # (N, 2, ny): y a third and two thirds of the way
+    miss: Array  # (N, ny + 1): the finer result less the coarse one, for y and the cost
+    costs: Array  # (N,)
+
+
+def subdivide(stages: Stages, z: Array, *, in_kernel: bool = True) -> Subdivision:
+    """Integrate each step more finely, from the state at its node."""
+    ny = stages.ny
+    # Row 0 is the whole step; one call site serves all four.
+    fractions = jnp.array([[0, _PARTS], [0, 1], [1, 2], [2, 3]]) / _PARTS
+
+    def of_step(interval: Array, z: Array) -> Subdivision:
+        def part(y: Array, ends: Array) -> tuple[Array, Array]:
+            start = jnp.concatenate([jnp.where(ends[0] == 0, z[:ny], y), z[ny:]])
+            out = stages.step(interval[0] + ends * (interval[1] - interval[0]), start)
+            return out[:-1], out
+
+        outs = lax.scan(part, z[:ny], fractions)[1]
+        miss = jnp.append(outs[-1, :-1], outs[1:, -1].sum()) - outs[0]
+        # Spread the miss over the step, so that the dense output meets the next node.
+        inner = outs[1:-1, :-1] - fractions[1:-1, 1:] * miss[:-1]
+        return Subdivision(inner, miss, outs[0, -1])
+
+    return map_rows(of_step, stages.intervals, z[:-1], loop=in_kernel and stages.model.fits_kernel)
+
+
+def integration_error(stages: Stages, z: Array, parts: Subdivision) -> tuple[Array, Array]:
+    """The local errors, relative to each state's size: the largest sum, and each step's worst."""
+    sizes = jnp.append(jnp.max(jnp.abs(z[:, : stages.ny]), 0), jnp.sum(jnp.abs(parts.costs)))
+    # A state that stays near zero, or a cost that does, is judged by its scale.
+    floor = jnp.append(jnp.full(stages.ny, 1e-2), 1e-6) + epsilon() ** 0.5
+    richardson = 1 / (1 - float(_PARTS) ** -stages.integrator.order)
+    errors = richardson * jnp.abs(parts.miss) / jnp.maximum(sizes, floor)
+    errors = jnp.where(jnp.isfinite(errors), errors, 1.0)
+    return jnp.max(jnp.sum(errors, 0)), jnp.max(errors, 1)
+
+
+def control_error(stages: Stages, z: Array, costates: Array) -> Array:
+    """The scaled cost lost on each step by holding its control constant.
+
+    Across a step H_u drifts by some D while the best control drifts by some du, which costs
+    h |D . du| / 24. This is of the right order on smooth arcs, at switches and on singular arcs.
+    """
+    model, scales, n, ny = stages.model, stages.scales, stages.model.n_states, stages.ny
+    duration = stages.duration(z[0])
+
+    def H_u(s: Array, y: Array, costate: Array, u: Array) -> Array:
+        t, x = model.time(s, duration), y[:n] * scales.state
+
+        def H(u: Array) -> Array:
+            u = u * scales.control
+            rate = model.dynamics(t, x, u) / scales.state
+            return model.running_cost(t, x, u) / scales.cost + costate[:n] @ rate
+
+        return jax.grad(H)(u)
+
+    def at_ends(rows: Array) -> Array:
+        return jnp.stack([rows[:-1], rows[1:]], 1)
+
+    us = z[:-1, ny:]
+    both = jax.vmap(H_u, (0, 0, 0, None))
+    ends = map_rows(both, stages.intervals, at_ends(z), at_ends(costates), us, loop=model.fits_kernel)
+    jumps = jnp.diff(us, axis=0)
+    jumps = jnp.where(scales.periodic, jnp.mod(jumps + jnp.pi, 2 * jnp.pi) - jnp.pi, jumps)
+    jumps = jnp.pad(jnp.abs(jumps), ((1, 1), (0, 0)))
+    drift = jnp.abs(ends[:, 1] - ends[:, 0]) * jnp.maximum(jumps[:-1], jumps[1:])
+    loss = jnp.diff(stages.mesh) * duration * jnp.sum(drift, 1) / 24
+    return jnp.where(jnp.isfinite(loss), loss, 0.0)
+
+
+def equidistribute(mesh: Array, errors: list[tuple[Array, int]], n_steps: int) -> Array:
+    """A mesh of `n_steps` for errors given as (value on each step, order of their sum).
+
+    Each error asks for the density that minimises its sum, in proportion to how many steps it
+    needs.
+    """
+    widths = jnp.diff(mesh)
+    wanted = jnp.zeros_like(widths)
+    for error, order in errors:
+        weight = error ** (1 / (order + 1))
+        wanted = jnp.maximum(wanted, weight * weight.sum() ** (1 / order))
+    padded = jnp.pad(wanted, 1, mode="edge")
+    wanted = 0.5 * wanted + 0.25 * (padded[:-2] + padded[2:])
+    share = jnp.where(wanted.sum() > 0, wanted / wanted.sum(), widths)
+    share = (1 - _EVEN_SHARE) * share + _EVEN_SHARE * widths
+    cumulative = jnp.cumsum(jnp.pad(share, (1, 0)))
+    inner = jnp.interp(jnp.arange(1, n_steps) / n_steps * cumulative[-1], cumulative, mesh)
+    return jnp.concatenate([jnp.zeros(1), inner, jnp.ones(1)])

@@ -1,0 +1,94 @@
+"""The implicit derivative of a solution of the stages, in time linear in the horizon.
+
+Active inequalities are held as equalities and the others dropped. The optimality conditions are
+then the gradient of one Lagrangian, so their Jacobian is symmetric, and a single Riccati solver
+serves forward mode, reverse mode and every higher order.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ocjax.formulation import linearisation as ln
+from ocjax.formulation.model import Model
+from ocjax.formulation.stages import Iterate, Stages
+from ocjax.numerics import kernel, riccati
+from ocjax.numerics.autodiff import select
+from ocjax.numerics.linalg import epsilon, largest
+
+_MAX_REFINEMENTS = 10
+
+
+def iterate_tangent(stages: Stages, iterate: Iterate, active: Array, model_dot: Model) -> Iterate:
+    """How the iterate moves when the model moves by `model_dot`."""
+
+    def conditions(model: Model, iterate: Iterate) -> Iterate:
+        moved = eqx.tree_at(lambda s: s.model, stages, model)
+        return jax.grad(_lagrangian)(iterate, moved, active)
+
+    def jacobian_times(step: Iterate) -> Iterate:
+        return jax.jvp(lambda w: conditions(stages.model, w), (iterate,), (step,))[1]
+
+    def solve(_: object, rhs: Iterate) -> Iterate:
+        return kernel.fuse(_solve, *lax.stop_gradient((stages, iterate)), active, rhs)
+
+    _, change = jax.jvp(lambda model: conditions(model, iterate), (stages.model,), (model_dot,))
+    rhs = jax.tree.map(jnp.negative, change)
+    return lax.custom_linear_solve(jacobian_times, rhs, solve, symmetric=True)
+
+
+def _lagrangian(w: Iterate, stages: Stages, active: Array) -> Array:
+    values = stages.evaluate(w.z, in_kernel=False)
+    # A multiplier without a constraint gets a term that holds it still.
+    unused = jnp.sum(jnp.where(stages.free, w.costates[0], 0.0) ** 2)
+    inequalities = w.duals * jnp.where(active, values.inequalities, -0.5 * w.duals)
+    constraints = jnp.sum(w.costates * values.defects) + w.multipliers @ values.equality
+    return values.cost + constraints + jnp.sum(inequalities) - 0.5 * unused
+
+
+def _solve(stages: Stages, iterate: Iterate, active: Array, rhs: Iterate) -> Iterate:
+    """Solve with stiff penalties for the active constraints, and refine their error away."""
+    lin = ln.linearise(stages, iterate._replace(duals=iterate.duals * active))
+    ny, free = stages.ny, stages.free
+    stiffness = active * epsilon() ** -0.6
+    # The tiny shift lets a control that has no effect at all stay where it is.
+    shift = ln.last_control(stages) * epsilon() ** 0.5 + epsilon() ** 1.2
+
+    def with_first_row(rows: Array, first: Array) -> Array:
+        return jnp.where((jnp.arange(len(rows)) == 0)[:, None] & free, first, rows)
+
+    def approximate(b: Iterate) -> Iterate:
+        offset = -stiffness * b.duals
+        g = ln.inequality_gradient(stages, lin, offset) - b.z
+        lq = ln.quadratic(stages, lin, stiffness, g, with_first_row(-b.costates, 0.0), -b.multipliers)
+        sweep = riccati.backward(lq, shift)
+        dz, costates = riccati.forward(lq, sweep)
+        duals = jnp.where(active, offset + stiffness * ln.inequality_change(stages, lin, dz), -b.duals)
+        return Iterate(dz, with_first_row(costates, -b.costates[0]), sweep.multipliers, duals)
+
+    def exact_product(w: Iterate) -> Iterate:
+        used = w._replace(costates=with_first_row(w.costates, 0.0), duals=w.duals * active)
+        reached = jnp.pad(jnp.sum(lin.F * w.z[:-1, None], 2), ((1, 0), (0, 0)))
+        return Iterate(
+            jnp.sum(lin.H * w.z[:, None], 2) + ln.constraint_gradient(stages, lin, used),
+            with_first_row(reached - w.z[:, :ny], -w.costates[0]),
+            lin.C @ w.z[-1, :ny],
+            jnp.where(active, ln.inequality_change(stages, lin, w.z), -w.duals),
+        )
+
+    def refine(carry: tuple) -> tuple:
+        w, miss, _, count = carry
+        w = jax.tree.map(jnp.add, w, approximate(miss))
+        miss = jax.tree.map(jnp.subtract, rhs, exact_product(w))
+        return w, miss, largest(*miss), count + 1
+
+    size, zero = largest(*rhs), jax.tree.map(jnp.zeros_like, rhs)
+
+    def unfinished(carry: tuple) -> Array:
+        return (carry[2] > epsilon() ** 0.7 * size) & (carry[3] < _MAX_REFINEMENTS)
+
+    w, _, miss, _ = lax.while_loop(unfinished, refine, (zero, rhs, size, 0))
+    # Where the conditions are singular there is no derivative to give.
+    trusted = jnp.isfinite(size) & (miss <= epsilon() ** 0.3 * size)
+    return select(trusted, w, jax.tree.map(lambda a: a * jnp.nan, zero))

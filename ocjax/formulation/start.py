@@ -1,0 +1,159 @@
+"""Any guess or earlier solution, as curves over normalised time in the user's units."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ocjax.formulation.model import Model
+from ocjax.formulation.tracing import trace
+from ocjax.guess import Guess
+from ocjax.numerics.autodiff import select
+from ocjax.numerics.curves import Curve, polyline, steps
+from ocjax.numerics.linalg import epsilon, largest, solve_definite
+from ocjax.solution import Curves, InequalityMultipliers, Solution
+
+_PROJECTION_STEPS = 12
+
+
+class Earlier(NamedTuple):
+    """The parts of a `Solution` that a guess uses; the same whichever method made it."""
+
+    ts: Array
+    curves: Curves
+    multipliers: Array
+    inequality_multipliers: InequalityMultipliers | None
+
+    @classmethod
+    def of(cls, solution: Solution) -> "Earlier":
+        return cls(
+            solution.ts, solution._curves, solution.multipliers, solution.inequality_multipliers
+        )
+
+
+class Start(NamedTuple):
+    """What the user offered; None where nothing was. Curves take s in [0, 1]."""
+
+    duration: Array  # always present, and within its bounds
+    control: Curve | None = None
+    state: Curve | None = None
+    initial_costate: Array | None = None
+    multipliers: Array | None = None
+    # These come only from a solution. Its nodes are the knots of `state`.
+    costate: Curve | None = None
+    inequality_multipliers: InequalityMultipliers | None = None
+
+
+def build_start(model: Model, guess: Guess | Earlier, n_steps: int) -> Start:
+    """Check `guess` against the problem, and sample it on `n_steps` steps if it needs a grid."""
+    if isinstance(guess, Earlier):
+        return _from_solution(model, guess)
+    n, p = model.n_states, model.terminal_equality.size
+    for name, size in (("costate", n), ("multipliers", p)):
+        if (value := getattr(guess, name)) is not None and value.size != size:
+            raise ValueError(f"the guess's {name} has length {value.size}; expected {size}")
+    knots = jnp.arange(n_steps + 1) / n_steps
+    control, state = None, None
+    if guess.control is not None:
+        control = steps(knots, _sample("control", guess.control, knots[:-1], model.n_controls))
+    if guess.state is not None:
+        state = polyline(knots, _sample("state", guess.state, knots, n))
+    duration = _duration(model, guess.final_time)
+    return Start(duration, control, state, guess.costate, guess.multipliers)
+
+
+def _duration(model: Model, final_time: Array | None) -> Array:
+    if final_time is None or not model.free_time:
+        return model.duration
+    duration = final_time - model.initial_time
+    return jnp.where(duration > 0, jnp.clip(duration, *model.duration_bounds), model.duration)
+
+
+def _sample(name: str, value: Any, s: Array, size: int) -> Array:
+    if callable(value):
+        return jax.vmap(trace(f"the guess's {name}", value, "(s)", (s[0],), (), (size,)))(s)
+    if value.size == 1 or value.shape in ((size,), (1, size), (size, 1)):
+        return jnp.broadcast_to(value.ravel(), (s.size, size))
+    if value.ndim == 1 and size == 1:
+        value = value[:, None]
+    if value.ndim != 2 or value.shape[1] != size or value.size == 0:
+        raise ValueError(
+            f"the guess's {name} has shape {value.shape}; expected ({size},) for a constant, "
+            f"or (rows, {size}) with one row per evenly spaced time"
+        )
+    if len(value) == s.size:
+        return value
+    return polyline(jnp.linspace(0.0, 1.0, len(value)), value)(s)
+
+
+def _from_solution(model: Model, earlier: Earlier) -> Start:
+    if earlier.ts.ndim != 1:
+        raise ValueError("the guess is a batch of solutions; pass one, or map `solve` over them")
+    sizes = {"state": model.n_states, "control": model.n_controls}
+    for name, size in sizes.items():
+        if (found := getattr(earlier.curves, name).samples.shape[-1]) != size:
+            raise ValueError(f"the guess is a solution with {found} {name}s; expected {size}")
+    first, last = earlier.ts[0].astype(float), earlier.ts[-1].astype(float)
+    part_way = (model.initial_time > first) & (model.initial_time < last)
+    origin = jnp.where(part_way, model.initial_time, first)
+    duration = _duration(model, model.initial_time + last - origin)
+    # A later start keeps the clock; otherwise the old solution is stretched to fit.
+    span = jnp.where(part_way, duration, last - origin)
+    state, control, costate = (Curve((c.knots - origin) / span, c.samples) for c in earlier.curves)
+    same = earlier.multipliers.size == model.terminal_equality.size
+    duals = earlier.inequality_multipliers
+    if duals is not None:
+        if duals.path.shape[1] != model.path_inequality.size:
+            duals = duals._replace(path=jnp.zeros((len(duals.path), model.path_inequality.size)))
+        if duals.terminal.size != model.terminal_inequality.size:
+            duals = duals._replace(terminal=jnp.zeros(model.terminal_inequality.size))
+    multipliers = earlier.multipliers if same else None
+    return Start(duration, control, state, costate(jnp.zeros(())), multipliers, costate, duals)
+
+
+def starting_controls(model: Model, start: Start, s: Array) -> Array:
+    """The guessed control at each of `s`, within its bounds; else zero, or the box's centre."""
+    lower, upper = model.control_bounds
+    if start.control is not None:
+        return jnp.clip(start.control(s), lower, upper)
+    # Of a one-sided bound only its own size is known; without that, a unit serves.
+    above = lower + jnp.where(lower == 0, 1.0, jnp.abs(lower))
+    below = upper - jnp.where(upper == 0, 1.0, jnp.abs(upper))
+    inside = jnp.where(jnp.isinf(upper), above, jnp.where(jnp.isinf(lower), below, lower / 2 + upper / 2))
+    return jnp.tile(jnp.where((lower < 0) & (upper > 0), 0.0, inside), (s.size, 1))
+
+
+def starting_states(model: Model, start: Start, s: Array) -> Array:
+    """The guessed state at each of `s`; else a line to a state that meets the terminal equality."""
+    if start.state is not None:
+        return start.state(s)
+    x0 = model.initial_state
+    return x0 + s[:, None] * (_nearest_target(model, start.duration) - x0)
+
+
+def _nearest_target(model: Model, duration: Array) -> Array:
+    """Damped Gauss-Newton from the initial state, in a metric that no choice of units changes."""
+    x0, p = model.initial_state, model.terminal_equality.size
+    if p == 0:
+        return x0
+    t = model.time(jnp.ones(()), duration)
+
+    def iterate(i: Array, carry: tuple) -> tuple:
+        best, least, step, units, weights = carry
+        x = jnp.clip(best + step, *model.state_bounds)
+        C, c = jax.jacrev(lambda x: (model.terminal_equality(t, x),) * 2, has_aux=True)(x)
+        # A zero component is measured by the change in it that would meet a constraint alone.
+        reach = jnp.min(jnp.where((C != 0) & (c[:, None] != 0), jnp.abs(c[:, None] / C), jnp.inf), 0)
+        first = jnp.where(x0 != 0, jnp.abs(x0), jnp.where(jnp.isfinite(reach), reach, 0.0))
+        units = jnp.where(i == 0, first, units)
+        norms = jnp.linalg.norm(C * units, axis=1)
+        weights = jnp.where(i == 0, jnp.where(norms > 0, 1 / norms, 0.0), weights)
+        J, r = weights[:, None] * C * units, weights * c
+        gram = J @ J.T + epsilon() ** 0.5 * jnp.eye(p)
+        newton = -units * (solve_definite(gram, r)[0] @ J)
+        better = (largest(r) < least) & jnp.all(jnp.isfinite(newton))
+        return *select(better, (x, largest(r), newton), (best, least, step / 4)), units, weights
+
+    zero = jnp.zeros_like(x0)
+    return lax.fori_loop(0, _PROJECTION_STEPS, iterate, (x0, jnp.inf, zero, zero, jnp.zeros(p)))[0]

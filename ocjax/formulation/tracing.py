@@ -1,0 +1,125 @@
+"""Trace each of the user's functions once, and check what it returns."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ocjax.inputs import Function
+
+_HINTS = {
+    jax.errors.TracerBoolConversionError: (
+        "uses a Python `if`, `min`, `max`, `and` or `or` on a traced value; "
+        "use jnp.where, jnp.minimum or jax.lax.cond"
+    ),
+    jax.errors.TracerArrayConversionError: (
+        "passes a traced value to NumPy, or indexes a NumPy array with one; use jax.numpy"
+    ),
+    jax.errors.TracerIntegerConversionError: (
+        "uses a traced value as a Python integer; index jax.numpy arrays, and keep sizes out "
+        "of `args`"
+    ),
+    jax.errors.ConcretizationTypeError: (
+        "needs the concrete value of a traced one, as `math` functions and `float` do; "
+        "use jax.numpy"
+    ),
+}
+
+
+class Traced(eqx.Module):
+    """A function as a jaxpr. `args` and all that it closed over are the pytree's leaves."""
+
+    consts: list[Any]
+    jaxpr: Any = eqx.field(static=True)
+
+    def __call__(self, *arguments: Any) -> Array:
+        typed = [jnp.asarray(x, v.aval.dtype) for x, v in zip(arguments, self.jaxpr.invars)]
+        return jax.core.eval_jaxpr(self.jaxpr, self.consts, *typed)[0]
+
+    @property
+    def size(self) -> int:
+        """The number of elements returned."""
+        return self.jaxpr.outvars[0].aval.size
+
+
+def trace(
+    name: str,
+    fn: Callable[..., Any],
+    signature: str,
+    examples: tuple[Any, ...],
+    extra: tuple[Any, ...],
+    shape: tuple[int, ...] | None,
+) -> Traced:
+    """Trace `fn(*examples, *extra)`, giving it `shape`, or that of any vector if None."""
+    _check_signature(name, fn, signature, len(examples) + len(extra))
+
+    def normalised(*arguments: Any) -> Array:
+        try:
+            value = fn(*arguments, *extra)
+        except (TypeError, ValueError, IndexError, KeyError, AttributeError) as error:
+            hint = next((h for kind, h in _HINTS.items() if isinstance(error, kind)), None)
+            if hint is not None:
+                raise TypeError(f"{name} {hint}") from error
+            shapes = ", ".join(str(x.shape) for x in arguments)
+            kind = TypeError if isinstance(error, TypeError | AttributeError) else ValueError
+            raise kind(
+                f"{name}{signature} failed on arguments of shapes {shapes}: "
+                f"{type(error).__name__}: {error}"
+            ) from error
+        return _as_result(name, value, shape)
+
+    # JAX would clamp x[3] of a vector of three, and so solve another problem in silence.
+    closed = jax.make_jaxpr(normalised)(*examples)
+    _check_indices(name, closed.jaxpr, signature)
+    return Traced([jnp.asarray(c) for c in closed.consts], closed.jaxpr)
+
+
+def _check_signature(name: str, fn: Any, signature: str, count: int) -> None:
+    try:
+        found = inspect.signature(fn.open() if isinstance(fn, Function) else fn)
+    except (TypeError, ValueError):
+        return
+    try:
+        found.bind(*range(count))
+    except TypeError:
+        raise TypeError(f"{name} has the signature {found}; expected {signature}") from None
+
+
+def _check_indices(name: str, jaxpr: Any, signature: str) -> None:
+    arguments = dict(zip(jaxpr.invars, signature.strip("()").split(", ")))
+    for eqn in jaxpr.eqns:
+        if eqn.primitive.name != "dynamic_slice" or len(eqn.invars) != 2:
+            continue
+        array, index = eqn.invars
+        if hasattr(index, "val") and not hasattr(array, "val") and array in arguments:
+            if not 0 <= index.val < array.aval.size:
+                raise ValueError(
+                    f"{name} reads {arguments[array]}[{index.val}], "
+                    f"but {arguments[array]} has length {array.aval.size}"
+                )
+
+
+def _as_result(name: str, value: Any, shape: tuple[int, ...] | None) -> Array:
+    expected = {None: "a vector", (): "a scalar"}.get(shape, f"shape {shape}")
+    pieces = list(value) if isinstance(value, list | tuple) else [value]
+    try:
+        arrays = [jnp.asarray(piece) for piece in pieces]
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} returned {value!r}; expected {expected}") from None
+    for array in arrays:
+        if jnp.iscomplexobj(array) or array.dtype == bool:
+            raise TypeError(f"{name} returned {array.dtype} values; expected real numbers")
+        if sum(length != 1 for length in array.shape) > 1:
+            raise ValueError(f"{name} returned shape {array.shape}; expected {expected}")
+    flat = [array.astype(float).ravel() for array in arrays] or [jnp.zeros(0)]
+    result = flat[0] if len(flat) == 1 else jnp.concatenate(flat)
+    if shape is None:
+        return result
+    if result.size != (shape[0] if shape else 1):
+        found = arrays[0].shape if len(arrays) == 1 else result.shape
+        raise ValueError(f"{name} returned shape {found}; expected {expected}")
+    return result.reshape(shape)

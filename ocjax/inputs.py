@@ -1,0 +1,186 @@
+"""Turn what users pass into arrays and pytrees, or say what is wrong with it."""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+MAX_STEPS = 2_000_000
+
+
+def known(value: Any) -> np.ndarray | None:
+    """The value as a NumPy array, or None while it is being traced."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+        return None
+    return np.asarray(value)
+
+
+def as_array(name: str, value: Any, *, finite: bool = True) -> Array:
+    """A floating-point array. NaN is refused, and infinity too if `finite`."""
+    dtype = jnp.result_type(float)
+    try:
+        numbers = known(value)
+    except ValueError as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers; got {value!r}") from error
+    if numbers is None:
+        return jnp.asarray(value, dtype)
+    if numbers.dtype.kind not in "fiub":
+        raise TypeError(f"{name} must hold real numbers; got {value!r}")
+    if np.isnan(numbers).any() or (finite and np.isinf(numbers).any()):
+        raise ValueError(f"{name} must be {'finite' if finite else 'free of NaN'}; got {numbers}")
+    if isinstance(value, jax.Array) and value.dtype == dtype and not value.weak_type:
+        return value
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(numbers.astype(dtype))
+
+
+def as_vector(name: str, value: Any, *, finite: bool = True) -> Array:
+    """A vector, also from a scalar, a row or a column."""
+    array = as_array(name, value, finite=finite)
+    if array.ndim == 1:
+        return array
+    if array.ndim > 2 or (array.ndim == 2 and 1 not in array.shape):
+        raise ValueError(f"{name} must be a vector; got shape {array.shape}")
+    return _reshaped(array, (array.size,))
+
+
+def as_scalar(name: str, value: Any, *, finite: bool = True) -> Array:
+    """A scalar, also from an array of one element."""
+    array = as_array(name, value, finite=finite)
+    if array.size != 1:
+        raise ValueError(f"{name} must be a single number; got shape {array.shape}")
+    return _reshaped(array, ()) if array.ndim else array
+
+
+def _reshaped(array: Array, shape: tuple[int, ...]) -> Array:
+    numbers = known(array)
+    if numbers is None:
+        return array.reshape(shape)
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(numbers.reshape(shape))
+
+
+def as_count(name: str, value: Any, lowest: int = 1, highest: int | None = None) -> int:
+    """A Python integer within limits."""
+    try:
+        count = operator.index(value)
+    except TypeError:
+        count = None
+    if count is None or isinstance(value, bool):
+        raise TypeError(f"{name} must be a Python integer; got {value!r}")
+    if count < lowest:
+        raise ValueError(f"{name} must be at least {lowest}; got {count}")
+    if highest is not None and count > highest:
+        raise ValueError(f"{name} must be at most {highest:,}; got {count:,}")
+    return count
+
+
+def as_positive(name: str, value: Any) -> float:
+    """A positive Python float."""
+    number = known(as_scalar(name, value, finite=False))
+    if number is None:
+        raise TypeError(f"{name} is a setting, so it cannot be a traced value")
+    if not number > 0:
+        raise ValueError(f"{name} must be positive; got {value!r}")
+    return float(np.ravel(value)[0])
+
+
+def check_ordered(name: str, lower: Array, upper: Array) -> None:
+    """Refuse bounds that leave no room, if their values are known."""
+    low, high = known(lower), known(upper)
+    if low is None or high is None:
+        return
+    if np.any(low > high) or np.any(low == np.inf) or np.any(high == -np.inf):
+        raise ValueError(f"{name} has crossed bounds: lower {low} must not exceed upper {high}")
+
+
+def as_parameters(args: Any) -> Any:
+    """`args` with its numbers as arrays, so that new values need no new compilation."""
+
+    def convert(path: Any, leaf: Any) -> Any:
+        if isinstance(leaf, bool) or not isinstance(leaf, int | float | np.ndarray | np.number):
+            numbers = known(leaf) if eqx.is_inexact_array(leaf) else None
+        else:
+            numbers = np.asarray(leaf)
+            if numbers.dtype.kind not in "fiub":
+                return leaf
+            with jax.ensure_compile_time_eval():
+                leaf = jax.device_put(numbers)
+        if numbers is not None and np.isnan(numbers).any():
+            raise ValueError(f"args{jax.tree_util.keystr(path)} must be free of NaN; got {numbers}")
+        return leaf
+
+    return jax.tree.map_with_path(convert, args)
+
+
+class _Identity:
+    """Compares any object by identity, so that one without a hash can be static."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identity) and other.value is self.value
+
+
+@jax.tree_util.register_pytree_node_class
+class Sealed:
+    """Any pytree, with its arrays as the only leaves; the rest is static."""
+
+    def __init__(self, arrays: tuple, rest: tuple) -> None:
+        self._arrays, self._rest = arrays, rest
+
+    @classmethod
+    def of(cls, tree: Any) -> Any:
+        """Seal `tree`."""
+        leaves, structure = jax.tree.flatten(tree)
+        arrays, static = [], []
+        for leaf in leaves:
+            if isinstance(leaf, jax.Array | np.ndarray | np.number):
+                arrays.append(leaf)
+                static.append(None)
+            else:
+                static.append(leaf if type(leaf).__hash__ else _Identity(leaf))
+        return cls(tuple(arrays), (structure, tuple(static)))
+
+    def open(self) -> Any:
+        """The original pytree."""
+        structure, static = self._rest
+        arrays = iter(self._arrays)
+        return structure.unflatten(
+            next(arrays) if x is None else x.value if isinstance(x, _Identity) else x
+            for x in static
+        )
+
+    def tree_flatten(self) -> tuple[tuple, tuple]:
+        return self._arrays, self._rest
+
+    @classmethod
+    def tree_unflatten(cls, rest: tuple, arrays: tuple) -> Any:
+        return cls(tuple(arrays), rest)
+
+
+@jax.tree_util.register_pytree_node_class
+class Function(Sealed):
+    """A user's callable that can pass through `jit` and `vmap`, with any arrays it holds."""
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self.open()(*args, **kwargs)
+
+    def __repr__(self) -> str:
+        return repr(self.open())
+
+
+def as_function(name: str, value: Any, signature: str) -> Callable[..., Any]:
+    """A `Function`."""
+    if not callable(value):
+        raise TypeError(f"{name} must be a function {signature}; got {value!r}")
+    return value if isinstance(value, Function) else Function.of(value)

@@ -1,0 +1,71 @@
+"""What the entry point asks of a method."""
+
+from typing import Any, ClassVar
+
+from ocjax import inputs
+from ocjax.formulation.model import Model
+from ocjax.formulation.start import Start
+from ocjax.numerics.integrators import RK4, Integrator
+from ocjax.numerics.linalg import epsilon
+from ocjax.numerics.settings import Settings
+from ocjax.solution import Report, Trajectory
+
+_MAX_ITERATIONS = 10_000_000
+
+
+class Method(Settings):
+    """Immutable settings, and three pure hooks: `_run`, `_assemble` and `_tangent`.
+
+    A *point* is a pytree of arrays, of the method's own choosing, that solves its optimality
+    conditions and from which the trajectory follows.
+    """
+
+    tol: float | None = None
+    """The bound on every scaled residual. The default follows the precision."""
+    max_iterations: int = 100
+    n_steps: int = 100
+    integrator: Integrator = RK4()
+    verbose: bool = False
+
+    _refuses: ClassVar[frozenset[str]] = frozenset()
+    """Features, as `features_of` names them, that the method cannot honour."""
+    _default_tol: ClassVar[tuple[float, float]] = (1e-8, 1e-4)
+    """In float64 and in float32."""
+
+    def __post_init__(self) -> None:
+        if self.tol is not None:
+            self._set(tol=inputs.as_positive("tol", self.tol))
+        self._set(
+            max_iterations=inputs.as_count("max_iterations", self.max_iterations, 0, _MAX_ITERATIONS),
+            n_steps=inputs.as_count("n_steps", self.n_steps, highest=inputs.MAX_STEPS),
+        )
+        if not isinstance(self.integrator, Integrator):
+            raise TypeError(f"integrator must be one such as ocjax.RK4(); got {self.integrator!r}")
+
+    def _set(self, **fields: Any) -> None:
+        """Normalise fields during construction."""
+        for name, value in fields.items():
+            object.__setattr__(self, name, value)
+
+    @property
+    def _tolerance(self) -> float:
+        return self.tol if self.tol is not None else self._default_tol[epsilon() > 1e-10]
+
+    def _needs_direct_solve(self, start: Start) -> bool:
+        """Whether the entry point should replace `start` by a coarse direct solution."""
+        return False
+
+    def _run(self, model: Model, start: Start) -> tuple[Any, Report]:
+        """Solve, giving a point and a report. Runs inside the kernel; never differentiated."""
+        raise NotImplementedError
+
+    def _assemble(self, model: Model, point: Any) -> Trajectory:
+        """The trajectory of a point. Must be differentiable, to any order, in both arguments."""
+        raise NotImplementedError
+
+    def _tangent(self, model: Model, point: Any, model_dot: Model) -> Any:
+        """The change of the point that keeps the optimality conditions as the model changes.
+
+        Linear in `model_dot`, transposable, and differentiable in `model` and `point`.
+        """
+        raise NotImplementedError

@@ -1,0 +1,198 @@
+"""What the methods that optimise the stages share: scaling, the mesh, output and derivatives."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ocjax import inputs
+from ocjax.formulation import mesh as meshes
+from ocjax.formulation.model import Model
+from ocjax.formulation.nodes import Nodes, sample_start, to_iterate, to_trajectory
+from ocjax.formulation.scaling import Scales, estimate_scales
+from ocjax.formulation.sensitivity import iterate_tangent
+from ocjax.formulation.stages import Iterate, Stages
+from ocjax.formulation.start import Earlier, Start, build_start
+from ocjax.methods.base import Method
+from ocjax.methods.loop import Log, Outcome
+from ocjax.numerics.autodiff import select
+from ocjax.solution import Report, Trajectory
+from ocjax.status import Culprit, Part, Status, first_of
+
+_MAX_MESH_MOVES = 8
+
+
+class Origin(NamedTuple):
+    """Where the iterate that a method is given came from."""
+
+    warm: Array  # from a solution, so its costates and multipliers mean something
+    control_only: Array  # the user gave a control but no states; those are only a straight line
+    attempt: Array  # how many times the method has already failed on this problem
+
+
+class Found(NamedTuple):
+    """The `best` of a direct method's outcome."""
+
+    iterate: Iterate
+    cost: Array  # scaled
+    inequalities: Array
+    culprit: Culprit
+    details: Any = None
+
+
+class Point(NamedTuple):
+    """A solution of the stages."""
+
+    iterate: Iterate
+    cost: Array
+    inner: Array  # y inside each step, for the dense output
+    active: Array  # which inequalities hold with equality
+    scales: Scales
+    mesh: Array
+
+
+class DirectMethod(Method):
+    """A method for the problem discretised on a mesh. Subclasses give `_optimise`."""
+
+    adapt_mesh: bool = False
+    """Move the mesh points when the error is large, and start from the mesh of a solution."""
+    discretization_tol: float | None = None
+    """Above this estimated error a solve is `inaccurate`; by default 0.01, or 0.1 for `Euler`."""
+
+    _attempts: ClassVar[int] = 1
+    """How many starts the method can try before it gives up."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if (limit := self.discretization_tol) is not None:
+            self._set(discretization_tol=inputs.as_positive("discretization_tol", limit))
+
+    def _optimise(self, stages: Stages, iterate: Iterate, origin: Origin, log: Log) -> Outcome:
+        """Solve the stages from `iterate`, through `loop.iterate`; the best must be a `Found`."""
+        raise NotImplementedError
+
+    def _run(self, model: Model, start: Start) -> tuple[Point, Report]:
+        N = model.n_steps or self.n_steps
+        adapt = self.adapt_mesh and not model.discrete
+        warm = start.costate is not None
+        mesh = _inherited_mesh(start, N) if adapt and warm else jnp.arange(N + 1) / N
+        nodes = sample_start(model, start, mesh)
+        control_only = jnp.array(start.control is not None and start.state is None)
+        origin = Origin(jnp.array(warm), control_only, jnp.zeros((), int))
+        if adapt or self._attempts > 1:
+            return self._run_passes(model, nodes, origin, adapt)
+        return self._run_pass(model, nodes, origin, Log.empty(self))[:2]
+
+    @property
+    def _error_limit(self) -> float:
+        return self.discretization_tol or (0.1 if self.integrator.order == 1 else 0.01)
+
+    def _run_pass(
+        self, model: Model, nodes: Nodes, origin: Origin, log: Log
+    ) -> tuple[Point, Report, Array]:
+        """Scale, optimise and estimate the error. Also gives the error of each step."""
+        scales = estimate_scales(model, nodes.xs, nodes.us, nodes.mesh, nodes.duration)
+        stages = Stages(model, scales, nodes.mesh, self.integrator)
+        outcome = self._optimise(stages, to_iterate(stages, nodes), origin, log)
+        found: Found = outcome.best
+        z, N = found.iterate.z, stages.n_steps
+        inner, error, errors = jnp.zeros((N, 0, stages.ny)), jnp.zeros(()), jnp.zeros(N)
+        if not model.discrete:
+            parts = meshes.subdivide(stages, z)
+            inner, (error, errors) = parts.inner, meshes.integration_error(stages, z, parts)
+        active = stages.present & (N * found.iterate.duals > jnp.maximum(-found.inequalities, 0))
+        point = Point(found.iterate, found.cost, inner, active, scales, nodes.mesh)
+
+        lower, upper = model.state_bounds
+        x0 = jnp.where(stages.free[: lower.size], jnp.clip(nodes.xs[0], lower, upper), nodes.xs[0])
+        excess = jnp.maximum(lower - x0, x0 - upper) / scales.state
+        outside = jnp.max(excess) > self._tolerance
+        inaccurate = (outcome.status == Status.success) & ~(error <= self._error_limit)
+        status = first_of(
+            (outside, Status.infeasible), (inaccurate, Status.inaccurate), otherwise=outcome.status
+        )
+        at_start = Culprit.of(Part.state_bounds, jnp.argmax(excess), model.initial_time)
+        culprit = select(outside, at_start, found.culprit)
+        report = outcome.report(error, found.details)._replace(status=status, culprit=culprit)
+        return point, report, errors
+
+    def _run_passes(
+        self, model: Model, first: Nodes, origin: Origin, adapt: bool
+    ) -> tuple[Point, Report]:
+        """Solve again, from another start after a failure or on a better mesh after a success."""
+        # Euler's method is chosen to reproduce a given grid, so it moves only rather than fail.
+        aim = self._error_limit / (1 if self.integrator.order == 1 else 10)
+        run = jax.jit(self._run_pass)  # so that finding its shapes costs no second trace
+
+        def one_pass(carry: tuple) -> tuple:
+            _, nodes, origin, moves, log, best = carry
+            point, report, errors = run(model, nodes, origin, log)
+            log = Log(report.n_iterations, jnp.stack(report.history, 1))
+            solved = (report.status == Status.success) | (report.status == Status.inaccurate)
+            # A solution beats a failure. Solutions rank by their error, failures by their miss.
+            miss = jnp.maximum(report.residuals.dynamics, report.residuals.constraint)
+            rank = jnp.where(solved, -1 / (1 + report.discretization_error), miss)
+            improved = jnp.isnan(best[0]) | (rank < best[0])
+            best = select(improved, (rank, point, report), best)
+            move = solved & adapt & (report.discretization_error > aim) & (moves < _MAX_MESH_MOVES)
+            retry = ~solved & (moves == 0) & (origin.attempt + 1 < self._attempts)
+            retry &= (report.status != Status.unbounded) & (log.n_iterations > 0)
+            if adapt:
+                nodes = lax.cond(move, lambda: self._moved(model, point, errors), lambda: first)
+            origin = Origin(move, origin.control_only, origin.attempt + retry)
+            going = (move | retry) & (log.n_iterations < self.max_iterations)
+            return going, nodes, origin, moves + move, log, best
+
+        log = Log.empty(self)
+        shapes = jax.eval_shape(run, model, first, origin, log)[:2]
+        blank = jnp.full((), jnp.nan), *jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
+        carry = jnp.array(True), first, origin, jnp.zeros((), int), log, blank
+        *_, log, (_, point, report) = lax.while_loop(lambda c: c[0], one_pass, carry)
+        history = type(report.history)(*log.rows.T)
+        return point, report._replace(n_iterations=log.n_iterations, history=history)
+
+    def _moved(self, model: Model, point: Point, errors: Array) -> Nodes:
+        """A solution, sampled on a mesh that evens out its integration error."""
+        mesh = meshes.equidistribute(point.mesh, [(errors, self.integrator.order)], errors.size)
+        found = self._assemble(model, point)
+        earlier = Earlier(found.ts, found.curves, found.multipliers, found.inequality_multipliers)
+        return sample_start(model, build_start(model, earlier, errors.size), mesh)
+
+    def _stages(self, model: Model, point: Point) -> Stages:
+        return Stages(model, *lax.stop_gradient((point.scales, point.mesh)), self.integrator)
+
+    def _assemble(self, model: Model, point: Point) -> Trajectory:
+        return to_trajectory(self._stages(model, point), point.iterate, point.cost, point.inner)
+
+    def _tangent(self, model: Model, point: Point, model_dot: Model) -> Point:
+        moved = iterate_tangent(self._stages(model, point), point.iterate, point.active, model_dot)
+
+        def outputs(model: Model, z: Array) -> tuple[Array, Array]:
+            stages = self._stages(model, point)
+            cost = stages.evaluate(z, in_kernel=False).cost
+            if model.discrete:
+                return cost, point.inner
+            return cost, meshes.subdivide(stages, z, in_kernel=False).inner
+
+        _, (cost, inner) = jax.jvp(outputs, (model, point.iterate.z), (model_dot, moved.z))
+        still = jax.tree.map(_zero_tangent, point)
+        return still._replace(iterate=moved, cost=cost, inner=inner)
+
+
+def _zero_tangent(leaf: Array) -> Any:
+    return np.zeros(leaf.shape, jax.dtypes.float0) if leaf.dtype == bool else jnp.zeros_like(leaf)
+
+
+def _inherited_mesh(start: Start, n_steps: int) -> Array:
+    """The density of a direct solution's mesh over [0, 1], in `n_steps` steps."""
+    even = jnp.arange(n_steps + 1) / n_steps
+    if start.state is None or start.inequality_multipliers is None:
+        return even
+    knots = start.state.knots
+    index = jnp.arange(knots.size, dtype=float)
+    first, last = jnp.interp(jnp.array([0.0, 1.0]), knots, index)
+    mesh = jnp.interp(first + even * (last - first), index, knots)
+    mesh = (mesh - mesh[0]) / (mesh[-1] - mesh[0])
+    return jnp.where(jnp.all(jnp.diff(mesh) > 0), mesh, even)

@@ -1,0 +1,151 @@
+"""The barrier problem: its state, its start, its residuals and its measures of progress.
+
+Every inequality G <= 0, bounds included, has a slack with G + slack = 0. While restoring
+feasibility the cost is dropped, and each constraint but the bounds may miss by its *give* times
+its multiplier. Those are the conditions for the least squared infeasibility, so both phases
+share all of their code.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ocjax.formulation.stages import Iterate, Stages, Values
+from ocjax.methods.direct import Origin
+from ocjax.numerics.autodiff import select
+from ocjax.numerics.linalg import largest
+from ocjax.status import Culprit, Part
+
+FIRST_MU = 0.1
+_PUSH = 1e-2  # how far inside its bounds a cold start lies
+_TAME = 1e2  # the largest scaled state of a rollout worth starting from
+_WIGGLE = 0.3
+
+
+class Layout(NamedTuple):
+    """Constant facts about the columns of the inequalities."""
+
+    present: Array  # (N + 1, columns)
+    widening: Array  # (columns,): so that constraints which leave no interior get a thin one
+    weight: Array  # (columns,): in the infeasibility
+    soft: Array  # (columns,): one for those that may give, zero for bounds
+
+
+class Give(NamedTuple):
+    """How far each constraint may miss per unit multiplier; zero outside restoration."""
+
+    defects: Array
+    equality: Array
+    inequalities: Array
+
+
+def layout_of(stages: Stages, tol: float) -> Layout:
+    """Control bounds are not widened unless they meet, so functions never see them crossed."""
+    model, b = stages.model, stages.n_bounded
+    lower, upper = model.control_bounds
+    tight = jnp.pad(upper - lower < tol * stages.scales.control, (stages.ny, 0))
+    loose = ((jnp.arange(stages.nz) < model.n_states) | tight)[stages.bounded]
+    q, r = model.path_inequality.size, model.terminal_inequality.size
+    return Layout(
+        present=stages.present,
+        widening=0.1 * tol * jnp.concatenate([loose, loose, jnp.ones(q + r)]),
+        weight=jnp.concatenate([jnp.full(2 * b + q, 1 / stages.n_steps), jnp.ones(r)]),
+        soft=jnp.concatenate([jnp.zeros(2 * b), jnp.ones(q + r)]),
+    )
+
+
+def give_of(stages: Stages, layout: Layout, softness: Array) -> Give:
+    """The dynamics give least, and the initial state and the duration not at all."""
+    is_state = jnp.arange(stages.ny) < stages.model.n_states
+    later = jnp.arange(stages.n_steps + 1)[:, None] > 0
+    defects = softness * 0.1 / stages.n_steps * (later & is_state)
+    return Give(defects, softness, softness * layout.soft / layout.weight)
+
+
+def misses(layout: Layout, values: Values, slacks: Array) -> tuple[Array, Array, Array]:
+    """How far the dynamics, the equality and the slacked inequalities are from holding."""
+    slacked = jnp.where(layout.present, values.inequalities - layout.widening + slacks, 0.0)
+    return values.defects, values.equality, slacked
+
+
+def infeasibility(layout: Layout, values: Values, slacks: Array) -> Array:
+    """The filter's measure of the constraints."""
+    d, c, r = misses(layout, values, slacks)
+    return jnp.abs(d).sum() + jnp.abs(c).sum() + jnp.sum(layout.weight * jnp.abs(r))
+
+
+def inverse(give: Array) -> Array:
+    """The weight of a miss in the restoration's objective."""
+    return jnp.where(give > 0, 1 / give, 0.0)
+
+
+def objective(
+    layout: Layout, give: Give, values: Values, slacks: Array, mu: Array, restoring: Array
+) -> Array:
+    """The cost, or in restoration the squared infeasibility, with the barrier."""
+
+    def squares() -> Array:
+        pairs = zip(misses(layout, values, slacks), give)
+        return sum((0.5 * jnp.sum(miss**2 * inverse(g)) for miss, g in pairs), jnp.zeros(()))
+
+    return lax.cond(restoring, squares, lambda: values.cost) - mu * jnp.sum(jnp.log(slacks))
+
+
+def primal_start(stages: Stages, z: Array, origin: Origin) -> Array:
+    """The z to start from, strictly inside its bounds unless the start is warm.
+
+    Attempts alternate between the states given and a rollout of the control. Later ones disturb
+    the control, since a symmetric guess is often a point from which no direction helps.
+    """
+    ny, m = stages.ny, stages.model.n_controls
+    lower, upper = (side / stages.units for side in stages.bounds())
+
+    def inside(z: Array) -> Array:
+        push = _PUSH * jnp.minimum(1.0, upper - lower)
+        return jnp.clip(z, lower + push, upper - push)
+
+    phase = stages.mesh[:, None] * (5 + 2 * jnp.arange(m)) + jnp.arange(m) + 2 * origin.attempt
+    wiggle = _WIGGLE * (origin.attempt > 0) * jnp.sin(phase)
+    cold = inside(z + jnp.pad(wiggle, ((0, 0), (ny, 0))))
+
+    def rolled_out() -> Array:
+        rolled = stages.rollout(cold[0, :ny], cold[:-1, ny:])[0]
+        return select(largest(rolled) < _TAME, inside(rolled), cold)
+
+    roll = ~origin.warm & (origin.control_only ^ (origin.attempt % 2 == 1))
+    return lax.cond(roll, rolled_out, lambda: jnp.where(origin.warm, jnp.clip(z, lower, upper), cold))
+
+
+def centred(
+    layout: Layout, values: Values, iterate: Iterate, mu: Array, warm: Array
+) -> tuple[Array, Array]:
+    """Slacks and duals whose products are `mu`, or from a warm start at least that."""
+    room = layout.widening - values.inequalities
+    N = len(room) - 1
+    cold = jnp.where((layout.soft > 0) | (room <= 0), jnp.maximum(room, _PUSH), room)
+    duals = jnp.maximum(iterate.duals, jnp.sqrt(mu / N))
+    slacks = jnp.where(warm, jnp.maximum(room, mu / duals), cold)
+    duals = jnp.where(warm & (N * iterate.duals > room), duals, mu / slacks)
+    return jnp.where(layout.present, slacks, 1.0), jnp.where(layout.present, duals, 0.0)
+
+
+def worst_constraint(stages: Stages, z: Array, values: Values) -> Culprit:
+    """The most violated of the user's constraints, or the dynamics if they miss by more."""
+    model, N = stages.model, stages.n_steps
+    n, q, r = model.n_states, model.path_inequality.size, model.terminal_inequality.size
+    general = values.inequalities[:, 2 * stages.n_bounded :]
+    at_end = jnp.arange(N + 1)[:, None] == N
+    table = jnp.concatenate(
+        [jnp.abs(values.defects[:, :n]), general, at_end * jnp.abs(values.equality)], 1
+    )
+    sizes = {
+        Part.step if model.discrete else Part.dynamics: n,
+        Part.path_inequality: q,
+        Part.terminal_inequality: r,
+        Part.terminal_equality: values.equality.size,
+    }
+    labels = jnp.array([(int(part), i) for part, size in sizes.items() for i in range(size)])
+    node, column = jnp.divmod(jnp.argmax(table), table.shape[1])
+    time = model.time(stages.mesh[node], stages.duration(z[0]))
+    return Culprit.of(labels[column, 0], labels[column, 1], time)

@@ -1,0 +1,291 @@
+"""The iteration: barrier updates, steps, and the switch to and from restoration."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ocjax.formulation import linearisation as ln
+from ocjax.formulation.stages import Iterate, Stages, Values
+from ocjax.methods import loop
+from ocjax.methods.direct import DirectMethod, Found, Origin
+from ocjax.methods.interior_point import barrier, line_search, newton
+from ocjax.methods.interior_point.barrier import FIRST_MU, Layout
+from ocjax.methods.interior_point.line_search import Filter
+from ocjax.numerics.autodiff import select
+from ocjax.numerics.linalg import epsilon, largest
+from ocjax.status import Culprit, Status, first_of
+
+_SHORT_STEP = 0.02
+_PATIENCE = 12  # short steps in a row before feasibility is restored
+_RESTORED = 0.3  # of the infeasibility at which restoration began
+_MOST_DAMPING = 1e8
+_DIVERGED = 1e12
+_WILD_MULTIPLIER = 1e8
+
+
+class InteriorPoint(DirectMethod):
+    """The default method: every kind of constraint, from a poor guess.
+
+    A primal-dual interior-point method with exact Hessians on multiple-shooting stages, so the
+    states may start off the dynamics.
+    """
+
+    max_iterations: int = 600
+    adapt_mesh: bool = True
+
+    _attempts = 3
+
+    def _optimise(
+        self, stages: Stages, iterate: Iterate, origin: Origin, log: loop.Log
+    ) -> loop.Outcome:
+        tol = self._tolerance
+        layout = barrier.layout_of(stages, tol)
+        iterate = iterate._replace(z=barrier.primal_start(stages, iterate.z, origin))
+        state = _first_state(iterate, origin.warm)
+        blank = Values(jnp.zeros(()), iterate.costates, iterate.multipliers, iterate.duals)
+        examine = functools.partial(_examine, stages, layout, tol)
+        advance = functools.partial(_advance, stages, layout, tol)
+        outcome = loop.iterate(self, examine, advance, state, (iterate, blank), log)
+        best, values = outcome.best
+        missed = jnp.maximum(outcome.residuals.dynamics, outcome.residuals.constraint) > tol
+        culprit = select(missed, barrier.worst_constraint(stages, best.z, values), Culprit.of())
+        return outcome._replace(best=Found(best, values.cost, values.inequalities, culprit))
+
+
+class _State(NamedTuple):
+    iterate: Iterate
+    slacks: Array
+    mu: Array  # the barrier parameter times the number of steps
+    filter: Filter
+    first: Array  # the slacks and duals are still to be chosen
+    fresh: Array  # the costates are still to be estimated
+    warm: Array
+    last_shift: Array
+    damping: Array  # the least shift of the Hessian; raised by backtracking
+    short_steps: Array
+    first_theta: Array
+    softness: Array  # positive in restoration
+    target_theta: Array  # restoration ends below this
+    resumed_mu: Array  # and then the barrier parameter goes back to this
+
+
+class _Work(NamedTuple):
+    state: _State
+    lin: ln.Linearisation
+    residual: Iterate
+    error: Array  # of the barrier problem, but for complementarity
+    dual_size: Array
+
+
+def _first_state(iterate: Iterate, warm: Array) -> _State:
+    zero = jnp.zeros(())
+    iterate = select(warm, iterate, _without_multipliers(iterate))
+    return _State(
+        iterate=iterate,
+        slacks=jnp.ones_like(iterate.duals),
+        mu=zero + FIRST_MU,
+        filter=Filter.empty(),
+        first=jnp.array(True),
+        fresh=~warm,
+        warm=warm,
+        last_shift=zero,
+        damping=zero,
+        short_steps=jnp.zeros((), int),
+        first_theta=zero,
+        softness=zero,
+        target_theta=zero,
+        resumed_mu=zero,
+    )
+
+
+def _without_multipliers(iterate: Iterate) -> Iterate:
+    return jax.tree.map(jnp.zeros_like, iterate)._replace(z=iterate.z)
+
+
+def _examine(stages: Stages, layout: Layout, tol: float, state: _State) -> tuple[loop.Check, _Work]:
+    iterate, restoring = state.iterate, state.softness > 0
+    lin = ln.linearise(stages, iterate, jnp.where(restoring, 0.0, 1.0))
+    values = lin.values
+    gradient = lin.cost_gradient + ln.constraint_gradient(stages, lin, iterate)
+    if stages.model.free_time:
+        # A solution in the user's units has no costate for the duration; the gradient gives it.
+        iterate, gradient = _with_duration_costate(stages, iterate, gradient, state.first & state.warm)
+    room = jnp.where(layout.present, jnp.maximum(layout.widening - values.inequalities, 0.0), 1.0)
+    slacks = jnp.where(state.first, room, state.slacks)
+    d, c, r = barrier.misses(layout, values, slacks)
+    give = barrier.give_of(stages, layout, state.softness)
+    residual = Iterate(
+        gradient,
+        d - give.defects * iterate.costates,
+        c - give.equality * iterate.multipliers,
+        r - give.inequalities * iterate.duals,
+    )
+    size = ln.dual_size(iterate.costates, lin.cost_gradient, tol)
+    found = ln.residuals(stages, iterate.z, values, gradient / size)
+    dual_error = size * jnp.maximum(found.stationarity, found.transversality)
+    error = jnp.maximum(dual_error / jnp.maximum(size, 1.0), largest(*residual[1:]))
+    # A hundred active inequalities, each this far from complementarity, change the cost by tol.
+    stationarity = jnp.maximum(found.stationarity, 100 * largest(slacks * iterate.duals) / size)
+    found = found._replace(
+        constraint=jnp.maximum(found.constraint, largest(r / jnp.maximum(slacks, 1.0))),
+        stationarity=jnp.where(jnp.isfinite(largest(lin.H)), stationarity, jnp.inf),
+    )
+    feasible = jnp.maximum(found.dynamics, found.constraint) <= tol**0.5
+    # Restoration's multipliers say nothing about optimality.
+    found = found._replace(stationarity=jnp.maximum(found.stationarity, restoring))
+    least_infeasible = restoring & (jnp.maximum(error, state.mu) <= 10 * _restoration_mu(tol))
+    diverged = (values.cost < -_DIVERGED) | (feasible & (largest(iterate.z) > _DIVERGED))
+    verdict = first_of((least_infeasible, Status.infeasible), (diverged, Status.unbounded))
+    check = loop.Check(values.cost * stages.scales.cost, found, (iterate, values), verdict)
+    return check, _Work(state._replace(iterate=iterate, slacks=slacks), lin, residual, error, size)
+
+
+def _with_duration_costate(
+    stages: Stages, iterate: Iterate, gradient: Array, wanted: Array
+) -> tuple[Iterate, Array]:
+    def fill() -> tuple[Array, Array]:
+        n, later = stages.model.n_states, jnp.arange(len(gradient))[:, None] > 0
+        costate = lax.cumsum(gradient[:, n, None], reverse=True)
+        unknown = later | ~stages.free[n]
+        costates = jnp.where((jnp.arange(stages.ny) == n) & unknown, costate, iterate.costates)
+        return costates, jnp.where(jnp.arange(stages.nz) == n, ~unknown * costate, gradient)
+
+    costates, gradient = lax.cond(wanted, fill, lambda: (iterate.costates, gradient))
+    return iterate._replace(costates=costates), gradient
+
+
+def _restoration_mu(tol: float) -> float:
+    return max(tol, 1e-7)
+
+
+def _centre(stages: Stages, layout: Layout, work: _Work, least_mu: Array) -> tuple[_State, Iterate]:
+    """Choose the first barrier parameter, slacks and duals."""
+    state, lin, residual = work.state, work.lin, work.residual
+    mu = jnp.where(state.warm, jnp.clip(0.1 * work.error, least_mu, 1e-3), state.mu)
+    slacks, duals = barrier.centred(layout, lin.values, state.iterate, mu / stages.n_steps, state.warm)
+    gradient = residual.z + ln.inequality_gradient(stages, lin, duals - state.iterate.duals)
+    give = barrier.give_of(stages, layout, state.softness)
+    slacked = barrier.misses(layout, lin.values, slacks)[2] - give.inequalities * duals
+    theta = jnp.maximum(barrier.infeasibility(layout, lin.values, slacks), 1.0)
+    state = state._replace(
+        iterate=state.iterate._replace(duals=duals),
+        slacks=slacks,
+        mu=mu,
+        first_theta=jnp.where(state.first_theta > 0, state.first_theta, theta),
+    )
+    return state, residual._replace(z=gradient, duals=slacked)
+
+
+def _lowered_mu(layout: Layout, state: _State, work: _Work, least: Array) -> Array:
+    """Lower the barrier parameter while the iterate solves its barrier problem well enough."""
+    products = (len(state.slacks) - 1) * state.slacks * state.iterate.duals
+    highest = jnp.max(products, initial=0.0)
+    mu = state.mu
+    for _ in range(3):
+        error = jnp.maximum(work.error, (highest - mu) / jnp.maximum(work.dual_size, 1.0))
+        lower = jnp.maximum(least, jnp.minimum(0.2 * mu, mu**1.5))
+        mu = jnp.where((error <= 10 * mu) & ~state.first, jnp.minimum(lower, mu), mu)
+    return mu
+
+
+def _advance(
+    stages: Stages, layout: Layout, tol: float, _: _State, work: _Work
+) -> tuple[_State, Array, Any]:
+    N, lin, restoring = stages.n_steps, work.lin, work.state.softness > 0
+    least_mu = 1e-3 * N * tol * jnp.minimum(work.dual_size, 1.0)
+    least_mu = jnp.where(restoring, _restoration_mu(tol), least_mu)
+    state, residual = lax.cond(
+        work.state.first,
+        lambda: _centre(stages, layout, work, least_mu),
+        lambda: (work.state, work.residual),
+    )
+    new_mu = _lowered_mu(layout, state, work, least_mu)
+    past = select((new_mu < state.mu) & (layout.present.size > 0), Filter.empty(), state.filter)
+    iterate, slacks, mu = state.iterate, state.slacks, new_mu / N
+    give = barrier.give_of(stages, layout, state.softness)
+    least_shift = jnp.maximum(state.damping, state.fresh * 1.0)
+    step, d_slacks, shift, convex = newton.direction(
+        stages, layout, lin, give, residual, slacks, iterate.duals, mu, least_shift, state.last_shift
+    )
+
+    def trial(size: Array) -> tuple[Array, Array, Array]:
+        values = stages.evaluate(iterate.z + size * step.z)
+        # Raising a slack to the room that its constraint really has can only help.
+        moved = slacks + size * d_slacks
+        room = jnp.where(layout.present, layout.widening - values.inequalities, 0.0)
+        moved = jnp.maximum(moved, layout.soft * room)
+        phi = barrier.objective(layout, give, values, moved, mu, restoring)
+        return barrier.infeasibility(layout, values, moved), phi, moved
+
+    theta = barrier.infeasibility(layout, lin.values, slacks)
+    phi = barrier.objective(layout, give, lin.values, slacks, mu, restoring)
+    misses = barrier.misses(layout, lin.values, slacks)
+    slope = jnp.sum(lin.cost_gradient * step.z) - mu * jnp.sum(d_slacks / slacks)
+    slope += lax.cond(
+        restoring,
+        lambda: sum(
+            jnp.sum(miss * barrier.inverse(g) * (g * dual - r))
+            for miss, g, dual, r in zip(misses, give, step[1:], residual[1:])
+        ),
+        lambda: jnp.zeros(()),
+    )
+    fraction = jnp.clip(1 - new_mu, 0.99, 1 - epsilon() ** 0.5)
+    longest = newton.to_boundary(slacks, d_slacks, fraction)
+    # Changes this small are lost in the rounding of the measures that would judge them.
+    negligible = (largest(step.z) < epsilon() ** 0.35) & (shift == 0)
+    limits = 1e-4 * state.first_theta, 1e2 * state.first_theta
+    search = line_search.backtrack(
+        trial, longest, theta, phi, slope, past, limits, restoring, negligible, slacks
+    )
+    wild = largest(step.multipliers) > _WILD_MULTIPLIER * (1 + largest(iterate.multipliers))
+    accepted = search.accepted & convex & ~(wild & ~restoring)
+
+    size = search.size
+    dual_size = newton.to_boundary(iterate.duals, step.duals, fraction)
+    costate_size = jnp.where(state.fresh, 1.0, size)
+    duals = jnp.clip(iterate.duals + dual_size * step.duals, 1e-10 * mu / search.slacks, 1e10 * mu / search.slacks)
+    moved = Iterate(
+        iterate.z + size * step.z,
+        iterate.costates + costate_size * step.costates,
+        iterate.multipliers + costate_size * step.multipliers,
+        layout.present * duals,
+    )
+    backtracked = ~accepted | (search.trials > 2)
+    damping = jnp.where(
+        backtracked,
+        jnp.maximum(jnp.where(accepted, 3.0, 30.0) * shift, 1e-4),
+        jnp.where((state.damping > 1e-6) & (search.trials == 1), state.damping / 10, state.damping * (search.trials > 1)),
+    )
+    iterate, slacks = select(accepted, (moved, search.slacks), (iterate, slacks))
+    state = state._replace(
+        iterate=iterate,
+        slacks=slacks,
+        mu=new_mu,
+        filter=select(search.by_objective, past, past.add(theta, phi)),
+        first=jnp.array(False),
+        fresh=state.fresh & ~accepted,
+        last_shift=jnp.where(shift > least_shift, shift, state.last_shift),
+        damping=damping,
+        short_steps=jnp.where(size < _SHORT_STEP, state.short_steps + 1, 0),
+    )
+    stuck = ~accepted | (state.short_steps >= _PATIENCE)
+    begin = ~restoring & stuck & (theta > 100 * tol)
+    end = restoring & (theta <= state.target_theta)
+    state = lax.cond(begin | end, lambda: _switch_phase(state, begin, theta), lambda: state)
+    status = first_of((state.damping > _MOST_DAMPING, Status.stalled))
+    return state, accepted * size, status
+
+
+def _switch_phase(state: _State, begin: Array, theta: Array) -> _State:
+    """Begin or end restoration. Neither phase can use the other's multipliers."""
+    softness = jnp.minimum(theta, 1.0)
+    return _first_state(state.iterate, jnp.array(False))._replace(
+        mu=jnp.where(begin, FIRST_MU * softness, state.resumed_mu),
+        first_theta=state.first_theta,
+        softness=begin * softness,
+        target_theta=_RESTORED * theta,
+        resumed_mu=jnp.maximum(state.mu, FIRST_MU * softness**2),
+    )

@@ -1,0 +1,76 @@
+"""The Newton direction of the barrier problem, with the inertia corrected."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ocjax.formulation import linearisation as ln
+from ocjax.formulation.stages import Iterate, Stages
+from ocjax.methods.interior_point.barrier import Give, Layout
+from ocjax.numerics import riccati
+
+_FIRST_SHIFT = 1e-3
+_LEAST_SHIFT = 1e-14
+_MOST_SHIFT = 1e16
+
+
+class Direction(NamedTuple):
+    """A step in every variable."""
+
+    step: Iterate
+    slacks: Array
+    shift: Array  # what the Hessian needed added to it
+    convex: Array  # False if no shift was enough
+
+
+def direction(
+    stages: Stages,
+    layout: Layout,
+    lin: ln.Linearisation,
+    give: Give,
+    residual: Iterate,
+    slacks: Array,
+    duals: Array,
+    mu: Array,
+    least_shift: Array,
+    last_shift: Array,
+) -> Direction:
+    """Solve the Newton system, raising the shift from `least_shift` until the problem is convex.
+
+    `residual` holds the Lagrangian's gradient and the three constraints' residuals.
+    """
+    soft_slacks = slacks + give.inequalities * duals
+    stiffness = duals / soft_slacks
+    offset = layout.present * (mu - duals * (slacks - residual.duals)) / soft_slacks
+    g = residual.z + ln.inequality_gradient(stages, lin, offset)
+    lq = ln.quadratic(stages, lin, stiffness, g, residual.costates, residual.multipliers)
+    last_control = ln.last_control(stages) * (mu if stages.has_last_control else 1.0)
+
+    @jax.jit  # so that finding its shapes costs no second trace
+    def backward(shift: Array) -> riccati.Sweep:
+        return riccati.backward(lq, shift / stages.n_steps + last_control, give.defects, give.equality)
+
+    def attempt(carry: tuple) -> tuple:
+        _, _, shift = carry
+        first = jnp.where(last_shift > 0, jnp.maximum(last_shift / 3, _LEAST_SHIFT), _FIRST_SHIFT)
+        following = jnp.maximum(shift * jnp.where(last_shift > 0, 8, 30), first)
+        return backward(shift), shift, following
+
+    def unfinished(carry: tuple) -> Array:
+        return ~carry[0].convex & (carry[2] < _MOST_SHIFT)
+
+    blank = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(backward, least_shift))
+    sweep, shift, _ = lax.while_loop(unfinished, attempt, (blank, least_shift, least_shift))
+    dz, costates = riccati.forward(lq, sweep, give.defects)
+    costates = jnp.where((jnp.arange(len(dz)) == 0)[:, None] & stages.free, 0.0, costates)
+    change = layout.present * ln.inequality_change(stages, lin, dz)
+    d_duals = offset + stiffness * change
+    d_slacks = give.inequalities * d_duals - residual.duals - change
+    return Direction(Iterate(dz, costates, sweep.multipliers, d_duals), d_slacks, shift, sweep.convex)
+
+
+def to_boundary(value: Array, step: Array, fraction: Array) -> Array:
+    """The longest step, up to 1, that uses at most `fraction` of each positive value."""
+    return fraction / jnp.max(-step / jnp.where(value > 0, value, 1.0), initial=0.0).clip(fraction)

@@ -1,0 +1,38 @@
+"""Example problems, with their physical constants in `args` and starting guesses beside them."""
+
+from ocjax.models.catalog import Case, catalog
+from ocjax.models.classic import (
+    brachistochrone,
+    brachistochrone_guess,
+    bryson_denham,
+    coast_then_burn,
+    conjugate_point,
+    goddard,
+    hypersensitive,
+    log_utility,
+)
+from ocjax.models.entry import apollo, apollo_guess, shuttle, shuttle_guess
+from ocjax.models.transfer import earth_to_mars, earth_to_mars_guess
+from ocjax.models.turning import turning_flight, turning_flight_guess, zermelo
+
+__all__ = [
+    "Case",
+    "apollo",
+    "apollo_guess",
+    "brachistochrone",
+    "brachistochrone_guess",
+    "bryson_denham",
+    "catalog",
+    "coast_then_burn",
+    "conjugate_point",
+    "earth_to_mars",
+    "earth_to_mars_guess",
+    "goddard",
+    "hypersensitive",
+    "log_utility",
+    "shuttle",
+    "shuttle_guess",
+    "turning_flight",
+    "turning_flight_guess",
+    "zermelo",
+]

@@ -1,0 +1,60 @@
+"""One-step integrators, as coefficient tables."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+from jax import Array
+
+from ocjax.numerics.settings import Settings
+
+Field = Callable[[Array, Array, Any], Array]
+"""`(t, y, parameters) -> dy/dt`."""
+
+
+class Integrator(Settings):
+    """A rule for advancing an ordinary differential equation by one step."""
+
+    order: ClassVar[int]
+
+    def step(self, field: Field, t: Array, y: Array, h: Array, parameters: Any) -> Array:
+        """The state at `t + h`."""
+        raise NotImplementedError
+
+
+def combine(weights: Sequence[float], slopes: Sequence[Array]) -> Any:
+    """The weighted sum of `slopes`, leaving out those of zero weight."""
+    terms = [k if w == 1 else w * k for w, k in zip(weights, slopes) if w]
+    return sum(terms[1:], terms[0])
+
+
+class ExplicitRungeKutta(Integrator):
+    """An explicit method given by its Butcher table; `a` has a row per stage after the first."""
+
+    a: ClassVar[tuple[tuple[float, ...], ...]]
+    b: ClassVar[tuple[float, ...]]
+
+    def slopes(self, field: Field, t: Array, y: Array, h: Array, parameters: Any) -> list[Array]:
+        """The field at each stage."""
+        slopes = [field(t, y, parameters)]
+        for row in self.a:
+            slopes.append(field(t + sum(row) * h, y + h * combine(row, slopes), parameters))
+        return slopes
+
+    def step(self, field: Field, t: Array, y: Array, h: Array, parameters: Any) -> Array:
+        return y + h * combine(self.b, self.slopes(field, t, y, h, parameters))
+
+
+class Euler(ExplicitRungeKutta):
+    """The forward Euler method, of order 1."""
+
+    order = 1
+    a = ()
+    b = (1.0,)
+
+
+class RK4(ExplicitRungeKutta):
+    """The classical Runge-Kutta method, of order 4."""
+
+    order = 4
+    a = ((0.5,), (0.0, 0.5), (0.0, 0.0, 1.0))
+    b = (1 / 6, 1 / 3, 1 / 3, 1 / 6)

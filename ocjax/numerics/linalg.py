@@ -1,0 +1,51 @@
+"""Small dense linear algebra, written to compile into few operations."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+_MAX_UNROLLED_PIVOTS = 3
+
+
+def epsilon() -> float:
+    """The rounding unit of the working precision."""
+    return float(jnp.finfo(jnp.result_type(float)).eps)
+
+
+def largest(*arrays: Array) -> Array:
+    """The largest magnitude in any of the arrays: 0 if they are empty, inf if one holds NaN."""
+    peaks = [jnp.max(jnp.where(a == a, jnp.abs(a), jnp.inf), initial=0.0) for a in arrays if a.size]
+    result = peaks[0] if peaks else jnp.zeros(())
+    for peak in peaks[1:]:
+        result = jnp.maximum(result, peak)
+    return result
+
+
+def eliminate(matrix: Array, start: int, stop: int) -> tuple[Array, Array]:
+    """Gauss-Jordan elimination on the diagonal entries `start` to `stop`, without pivoting.
+
+    The eliminated rows come back multiplied by their block's inverse, and the others as the
+    Schur complement. Also gives the least pivot, which is positive just when a symmetric block
+    is positive definite.
+    """
+    rows = jnp.arange(matrix.shape[0])[:, None]
+
+    def pivot_on(j: Array | int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        a, least = carry
+        row = a[j] / a[j, j]
+        return jnp.where(rows == j, row, a - a[:, j, None] * row), jnp.minimum(least, a[j, j])
+
+    carry = matrix, jnp.full((), jnp.inf, matrix.dtype)
+    if stop - start > _MAX_UNROLLED_PIVOTS:
+        return lax.fori_loop(start, stop, pivot_on, carry)
+    for j in range(start, stop):
+        carry = pivot_on(j, carry)
+    return carry
+
+
+def solve_definite(matrix: Array, rhs: Array) -> tuple[Array, Array]:
+    """Solve a system that needs no pivoting. Also gives the least pivot."""
+    size = matrix.shape[0]
+    if size == 0:
+        return rhs, jnp.full((), jnp.inf, matrix.dtype)
+    reduced, least = eliminate(jnp.concatenate([matrix, rhs.reshape(size, -1)], 1), 0, size)
+    return reduced[:, size:].reshape(rhs.shape), least

@@ -1,0 +1,135 @@
+"""The Riccati recursion, with terminal equalities carried by their multipliers k.
+
+The value function is quadratic in (x, k). With n states, m controls, p constraints, z = (x, u):
+
+    V = [V_xx | V_xk | V_x]   (n, n + p + 1)
+    S = [V_kk | V_k]          (p, p + 1)
+    du = gains @ (dx, dk, 1)  (m, n + p + 1)
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ocjax.numerics.linalg import eliminate, epsilon, solve_definite
+
+
+def expand(V: Array, S: Array, F: Array, H: Array, g: Array, d: Array) -> tuple[Array, Array]:
+    """Add the stage cost `z'Hz/2 + g'z` to the value at the next state `Fz + d`.
+
+    Gives Q = [Q_zz | Q_zk | Q_z] and the shifted S.
+    """
+    n = V.shape[0]
+    W = F.T @ V
+    Q_z = g + W[:, -1] + W[:, :n] @ d
+    Q = jnp.concatenate([H + W[:, :n] @ F, W[:, n:-1], Q_z[:, None]], 1)
+    return Q, jnp.concatenate([S[:, :-1], S[:, -1:] + (d @ V[:, n:-1])[:, None]], 1)
+
+
+def minimise(Q: Array, S: Array, n: int) -> tuple[Array, Array, Array, Array]:
+    """Minimise Q over the controls. Gives V, S, the gains and the least pivot of Q_uu."""
+    size = Q.shape[0]
+    R, pivot = eliminate(Q, n, size)
+    V = jnp.concatenate([0.5 * (R[:n, :n] + R[:n, :n].T), R[:n, size:]], 1)
+    gains = -jnp.concatenate([R[n:, :n], R[n:, size:]], 1)
+    return V, S - Q[n:, size:-1].T @ R[n:, size:], gains, pivot
+
+
+def open_initial_state(V: Array, S: Array, basis: Array, d: Array) -> tuple[Array, Array]:
+    """Q and S of the stage whose controls v choose the initial state `basis @ v + d`."""
+    unused = jnp.diag(jnp.all(basis == 0, 0).astype(V.dtype))
+    return expand(V, S, basis, unused, jnp.zeros(basis.shape[1]), d)
+
+
+class Quadratic(NamedTuple):
+    """Minimise the sum of `z'Hz/2 + g'z` over nodes 0 to N, subject to
+
+    x[0] = basis @ v + d[0] for any v,   x[i + 1] = F[i] @ z[i] + d[i + 1],   C @ x[N] + c = 0.
+    """
+
+    F: Array  # (N, n, n + m)
+    H: Array  # (N + 1, n + m, n + m)
+    g: Array  # (N + 1, n + m)
+    d: Array  # (N + 1, n)
+    C: Array  # (p, n)
+    c: Array  # (p,)
+    basis: Array  # (n, free components)
+
+
+class Sweep(NamedTuple):
+    """The backward pass over a `Quadratic`."""
+
+    V: Array  # (N + 1, n, n + p + 1)
+    gains: Array  # (N + 1, m, n + p + 1)
+    x0: Array  # (n,)
+    k: Array  # (p,)
+    multipliers: Array  # (p,)
+    convex: Array  # whether the cost is strictly convex where the constraints hold
+
+
+def backward(
+    lq: Quadratic, shift: Array, slack: Array | None = None, end_slack: Array | float = 0.0
+) -> Sweep:
+    """Sweep from the last node to the first, adding `diag(shift[i])` to each H[i].
+
+    Positive `slack` (N + 1, n) and `end_slack` turn the dynamics and the terminal constraints
+    into penalties: each may miss by its slack times its multiplier. Dependent terminal
+    constraints are tolerated.
+    """
+    n, p = lq.C.shape[1], lq.c.size
+    size = lq.H.shape[1]
+    # The penalty rho |Cx + c|^2 / 2 leaves the solution alone. It makes Q_uu positive wherever
+    # the constraints do, so the pivots tell the inertia.
+    rho = 1 / (epsilon() ** 0.4 + 2 * end_slack)
+    V = jnp.concatenate([rho * lq.C.T @ lq.C, lq.C.T, rho * (lq.c @ lq.C)[:, None]], 1)
+    S = jnp.concatenate([jnp.zeros((p, p)), lq.c[:, None]], 1)
+    soft = None if slack is None else jnp.any(slack > 0)
+
+    def soften(V: Array, S: Array, slack: Array) -> tuple[Array, Array, Array]:
+        softer, pivot = solve_definite(jnp.eye(n) + V[:, :n] * slack, V)
+        return softer, S - (V[:, n:-1].T * slack) @ softer[:, n:], pivot
+
+    def node(carry: tuple, row: tuple) -> tuple[tuple, tuple[Array, Array]]:
+        V, S, least = carry
+        F, H, g, d, shift, slack = row
+        Q, S = expand(V, S, F, H + jnp.eye(size) * shift, g, d)
+        V, S, gains, pivot = minimise(Q, S, n)
+        if soft is not None:
+            V, S, other = lax.cond(soft, soften, lambda V, S, _: (V, S, pivot), V, S, slack)
+            pivot = jnp.minimum(pivot, other)
+        return (V, S, jnp.minimum(least, pivot)), (V, gains)
+
+    F, d = _past_the_end(lq)
+    start = V, S, jnp.full((), jnp.inf)
+    rows = F, lq.H, lq.g, d, shift, slack
+    (V, S, least), (Vs, gains) = lax.scan(node, start, rows, reverse=True)
+
+    _, S, opening, pivot = minimise(*open_initial_state(V, S, lq.basis, lq.d[0]), 0)
+    give = end_slack / (1 - rho * end_slack)
+    floor = epsilon() ** 0.75 * jnp.abs(jnp.diagonal(S)) + epsilon() ** 0.6 / rho
+    k, _ = solve_definite(jnp.diag(give + floor) - S[:, :-1], S[:, -1])
+    x0 = lq.d[0] + lq.basis @ (opening @ jnp.append(k, 1.0))
+    return Sweep(Vs, gains, x0, k, k * (1 + rho * give), jnp.minimum(least, pivot) > 0)
+
+
+def forward(lq: Quadratic, sweep: Sweep, slack: Array | None = None) -> tuple[Array, Array]:
+    """The minimiser z and the multipliers of the dynamics, one row per node."""
+    tail = jnp.append(sweep.k, 1.0)
+
+    def node(x: Array, row: tuple) -> tuple[Array, tuple[Array, Array]]:
+        F, d, V, gains, slack = row
+        costate = V @ jnp.concatenate([x, tail])
+        if slack is not None:
+            x = x - slack * costate
+        z = jnp.concatenate([x, gains @ jnp.concatenate([x, tail])])
+        return F @ z + d, (z, costate)
+
+    return lax.scan(node, sweep.x0, (*_past_the_end(lq), sweep.V, sweep.gains, slack))[1]
+
+
+def _past_the_end(lq: Quadratic) -> tuple[Array, Array]:
+    """F and d with one more stage, which holds the state, so that node N is like the others."""
+    n, size = lq.F.shape[1:]
+    F = jnp.concatenate([lq.F, jnp.eye(n, size)[None]])
+    return F, jnp.concatenate([lq.d[1:], jnp.zeros((1, n))])

@@ -1,0 +1,177 @@
+"""What every method returns."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ocjax.numerics.curves import Curve
+from ocjax.status import Culprit, Part, Status
+
+
+class Residuals(NamedTuple):
+    """The largest miss in each optimality condition, scaled to be free of units."""
+
+    dynamics: Array
+    constraint: Array
+    stationarity: Array
+    transversality: Array
+
+    def worst(self) -> Array:
+        """The largest residual; inf if any is NaN."""
+        values = jnp.stack(self)
+        return jnp.max(jnp.where(values == values, values, jnp.inf), 0)
+
+
+class History(NamedTuple):
+    """One entry for the guess and one per iteration; NaN after the last."""
+
+    cost: Array
+    constraint: Array
+    stationarity: Array
+    step_size: Array
+
+
+class InequalityMultipliers(NamedTuple):
+    """Multipliers of the inequalities at each of `ts`, not divided by the step length.
+
+    Those of bounds are positive at an upper bound and negative at a lower one. The first row of
+    `state_bounds` belongs to the bounds of a free initial state.
+    """
+
+    state_bounds: Array  # (N + 1, states)
+    control_bounds: Array  # (N + 1, controls)
+    path: Array  # (N + 1, path inequalities)
+    terminal: Array  # (terminal inequalities,)
+    final_time: Array  # ()
+
+
+class Curves(NamedTuple):
+    """Dense output, over the user's time."""
+
+    state: Curve
+    control: Curve
+    costate: Curve
+
+
+class Trajectory(NamedTuple):
+    """The differentiable part of a `Solution`, as a method assembles it."""
+
+    cost: Array
+    multipliers: Array
+    ts: Array
+    xs: Array
+    us: Array
+    costates: Array
+    curves: Curves
+    inequality_multipliers: InequalityMultipliers | None = None
+
+
+class Report(NamedTuple):
+    """The part of a `Solution` that tells how the solve went."""
+
+    status: Any
+    residuals: Residuals
+    n_iterations: Array
+    history: History
+    discretization_error: Array
+    culprit: Culprit
+    details: Any = None
+
+
+class Solution(eqx.Module):
+    """The result of `solve`, in the user's units. docs/reference.md describes every field."""
+
+    status: Any
+    cost: Array
+    final_time: Array
+    multipliers: Array
+    ts: Array
+    xs: Array
+    us: Array
+    costates: Array
+    inequality_multipliers: InequalityMultipliers | None
+    residuals: Residuals
+    discretization_error: Array
+    n_iterations: Array
+    history: History
+    details: Any
+    _curves: Curves
+    _culprit: Culprit
+    _control_bounds: tuple[Array, Array]
+    method: Any = eqx.field(static=True)
+    state_names: tuple[str, ...] = eqx.field(static=True)
+    control_names: tuple[str, ...] = eqx.field(static=True)
+
+    @property
+    def success(self) -> Array:
+        """Whether every residual is finite and within tolerance."""
+        return self.status == Status.success
+
+    @property
+    def message(self) -> str:
+        """How the solve ended and what to try next. Not available under `jit`."""
+        if self.cost.ndim:
+            names, counts = np.unique(status_names(self.status), return_counts=True)
+            return ", ".join(f"{count} {name}" for name, count in zip(names, counts))
+        advice = Status[self.status]
+        part, component = Part(int(self._culprit.part)), int(self._culprit.component)
+        if part is Part.none or self.success:
+            return advice
+        by_state = part in (Part.dynamics, Part.step, Part.state_bounds)
+        label = f"{part.name}[{component}]" if "cost" not in part.name else part.name
+        label += f" (state {self.state_names[component]})" if by_state else ""
+        place = f"{label} at t = {float(self._culprit.time):.6g}"
+        if self.status == Status.non_finite:
+            return f"The first non-finite value is in {place}. {advice}"
+        return f"The worst constraint is {place}. {advice}"
+
+    def state(self, t: Any) -> Array:
+        """The state at a time or an array of times."""
+        return _evaluate(self._curves.state, jnp.asarray(t, self.cost.dtype))
+
+    def control(self, t: Any) -> Array:
+        """The control that was optimised, at a time or an array of times."""
+        return _evaluate(self._curves.control, jnp.asarray(t, self.cost.dtype))
+
+    def costate(self, t: Any) -> Array:
+        """The costate at a time or an array of times."""
+        return _evaluate(self._curves.costate, jnp.asarray(t, self.cost.dtype))
+
+    def __repr__(self) -> str:
+        title = f"Solution by {type(self.method).__name__}"
+        if not isinstance(self.cost, jax.Array | np.ndarray) or isinstance(
+            self.cost, jax.core.Tracer
+        ):
+            return f"{title} (traced)"
+        if self.cost.ndim:
+            return f"{title}, a batch of shape {self.cost.shape}: {self.message}"
+        final = zip(self.state_names[:8], np.asarray(self.xs)[-1])
+        rows = {
+            "cost": f"{float(self.cost):.10g}",
+            "final time": f"{float(self.final_time):.10g}",
+            "final state": ", ".join(f"{name} = {value:.6g}" for name, value in final)
+            + (", ..." if len(self.state_names) > 8 else ""),
+            "residuals": ", ".join(f"{k} {v:.0e}" for k, v in self.residuals._asdict().items()),
+            "grid": f"{len(self.us)} steps, error about {float(self.discretization_error):.0e}",
+        }
+        count = int(self.n_iterations)
+        lines = [f"{title}: {status_names(self.status)} after {count} iteration{'s' * (count != 1)}"]
+        lines += [f"  {name:<12} {text}" for name, text in rows.items()]
+        return "\n".join(lines if self.success else [*lines, f"  {self.message}"])
+
+
+def status_names(status: Any) -> np.ndarray:
+    """The name of a status, or of each in a batch."""
+    (codes,) = jax.tree.leaves(status)
+    return np.array(list(Status._name_to_item))[np.asarray(codes)]
+
+
+@jax.jit
+def _evaluate(curve: Curve, t: Array) -> Array:
+    if curve.knots.ndim > 1:
+        return jax.vmap(_evaluate, (0, None))(curve, t)
+    return curve(t)

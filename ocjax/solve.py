@@ -1,0 +1,177 @@
+"""The entry point: check the input, run a method as one kernel, and attach the derivative."""
+
+import functools
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ocjax.formulation.diagnosis import find_non_finite
+from ocjax.formulation.model import Model, build_model
+from ocjax.formulation.start import Earlier, Start, build_start
+from ocjax.guess import Guess
+from ocjax.inputs import Sealed
+from ocjax.methods.base import Method
+from ocjax.methods.interior_point import InteriorPoint
+from ocjax.numerics import kernel
+from ocjax.numerics.autodiff import nan_unless
+from ocjax.problem import DiscreteProblem, Problem
+from ocjax.solution import Report, Solution, Trajectory
+from ocjax.status import ConvergenceWarning, Status, first_of
+
+_DEFAULT_METHOD = InteriorPoint()
+_NO_GUESS = Guess()
+_COARSE_METHOD = InteriorPoint(n_steps=60, tol=1e-4, adapt_mesh=False)
+
+
+def solve(
+    problem: Problem | DiscreteProblem,
+    method: Method | None = None,
+    guess: Guess | Solution | None = None,
+) -> Solution:
+    """Solve an optimal control problem, by default with `InteriorPoint()`.
+
+    Works under `jit`, `vmap` and `grad`. A malformed problem raises; a numerical failure gives
+    the best iterate with a status, and outside `jit` a `ConvergenceWarning`.
+    """
+    solution = solve_quietly(problem, method, guess)
+    warn_on_failure(solution)
+    return solution
+
+
+def solve_quietly(problem: Any, method: Any = None, guess: Any = None) -> Solution:
+    """`solve` without the warning, for callers that handle failure themselves."""
+    method = _DEFAULT_METHOD if method is None else method
+    if not isinstance(problem, Problem | DiscreteProblem):
+        raise TypeError(f"problem must be a Problem or a DiscreteProblem; got {problem!r}")
+    if not isinstance(method, Method):
+        raise TypeError(f"method must be one such as ocjax.DDP(); got {method!r}")
+    if isinstance(guess, Solution):
+        guess = Earlier.of(guess)
+    elif guess is None:
+        guess = _NO_GUESS
+    elif not isinstance(guess, Guess):
+        raise TypeError(f"guess must be a Guess or a Solution; got {guess!r}")
+    if not jax.config.jax_enable_x64:  # type: ignore
+        _warn_of_float32()
+    return _solve(method, Sealed.of((problem, guess)))
+
+
+def warn_on_failure(solution: Solution) -> None:
+    """Warn the caller's caller, if the status is known and is not success."""
+    (code,) = jax.tree.leaves(solution.status)
+    if not isinstance(code, jax.core.Tracer) and np.any(np.asarray(code) != 0):
+        warnings.warn(solution.message, ConvergenceWarning, stacklevel=3)
+
+
+@functools.cache
+def _warn_of_float32() -> None:
+    warnings.warn(
+        "ocjax is solving in float32, with looser default tolerances. For float64, call "
+        "jax.config.update('jax_enable_x64', True) before building the problem.",
+        stacklevel=4,
+    )
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _solve(method: Method, sealed: Sealed) -> Solution:
+    problem, guess = sealed.open()
+    model = build_model(problem)
+    if refused := sorted(model.features & method._refuses):
+        raise ValueError(
+            f"{type(method).__name__} cannot honour {' or '.join(refused)}; InteriorPoint can"
+        )
+    start = build_start(model, guess, model.n_steps or method.n_steps)
+    if method._needs_direct_solve(start):
+        start = _start_from_direct_solve(lax.stop_gradient(model), guess)
+    _, trajectory, report = _run(method, model, lax.stop_gradient(start))
+    n, m = model.n_states, model.n_controls
+    return Solution(
+        status=report.status,
+        cost=trajectory.cost,
+        final_time=trajectory.ts[-1],
+        multipliers=trajectory.multipliers,
+        ts=trajectory.ts,
+        xs=trajectory.xs,
+        us=trajectory.us,
+        costates=trajectory.costates,
+        inequality_multipliers=trajectory.inequality_multipliers,
+        residuals=report.residuals,
+        discretization_error=report.discretization_error,
+        n_iterations=report.n_iterations,
+        history=report.history,
+        details=report.details,
+        _curves=trajectory.curves,
+        _culprit=report.culprit,
+        _control_bounds=model.control_bounds,
+        method=method,
+        state_names=problem.state_names or tuple(f"x{i}" for i in range(n)),
+        control_names=problem.control_names or tuple(f"u{i}" for i in range(m)),
+    )
+
+
+def _start_from_direct_solve(model: Model, guess: Any) -> Start:
+    start = lax.stop_gradient(build_start(model, guess, _COARSE_METHOD.n_steps))
+    _, found, _ = _run(_COARSE_METHOD, model, start)
+    return build_start(model, Earlier(found.ts, found.curves, found.multipliers, None), 0)
+
+
+def _run_kernel(method: Method, model: Model, start: Start) -> tuple[Any, Trajectory, Report]:
+    def run() -> tuple[Any, Trajectory, Report]:
+        point, report = method._run(model, start)
+        found = method._assemble(model, point)
+        finite = jnp.isfinite(found.cost) & jnp.all(jnp.isfinite(found.xs))
+        status = first_of(
+            (~model.valid, Status.invalid_problem),
+            (~finite & (report.status == Status.success), Status.non_finite),
+            otherwise=report.status,
+        )
+        culprit = lax.cond(
+            status == Status.non_finite,
+            lambda: find_non_finite(model, found.ts, found.xs, found.us),
+            lambda: report.culprit._replace(part=report.culprit.part * model.valid),
+        )
+        return point, found, report._replace(status=status, culprit=culprit)
+
+    return kernel.fuse(run)
+
+
+_run = jax.custom_jvp(_run_kernel, nondiff_argnums=(0,))
+
+
+@_run.defjvp
+def _implicit_derivative(method: Method, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    """Differentiate the optimality conditions at the returned point, not the iterations.
+
+    The point comes from `_run` again, so higher derivatives follow from the same rule.
+    """
+    (model, start), (model_dot, _) = primals, tangents
+    point, trajectory, report = _run(method, model, start)
+    solved = report.status == Status.success
+    point_dot = method._tangent(model, point, model_dot)
+    _, trajectory_dot = jax.jvp(method._assemble, (model, point), (model_dot, point_dot))
+    anchor = trajectory_dot.cost
+    trajectory_dot = _guarded(solved, trajectory_dot)
+    # Residuals vanish at every solution, so their derivative is zero. The record of the
+    # iterations has none, and says so.
+    absent = _guarded(jnp.array(False), _filled((report.history, report.details), anchor))
+    report_dot = _filled(report, 0.0)._replace(history=absent[0], details=absent[1])
+    return (point, trajectory, report), (point_dot, trajectory_dot, report_dot)
+
+
+def _filled(tree: Any, value: Any) -> Any:
+    """Tangents for `tree`, all equal to `value`."""
+
+    def fill(leaf: Any) -> Any:
+        if jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
+            return jnp.broadcast_to(value, jnp.shape(leaf)).astype(leaf.dtype)
+        return np.zeros(jnp.shape(leaf), jax.dtypes.float0)
+
+    return jax.tree.map(fill, tree)
+
+
+def _guarded(valid: Any, tangents: Any) -> Any:
+    return jax.tree.map(lambda t: t if t.dtype == jax.dtypes.float0 else nan_unless(valid, t), tangents)

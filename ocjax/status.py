@@ -1,0 +1,98 @@
+"""How a solve ended, and what to try next."""
+
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+
+class ConvergenceWarning(UserWarning):
+    """A solve outside `jit` ended without success."""
+
+
+class Status(eqx.Enumeration):
+    """`solution.status`. Compare with `==`; `Status[status]` is the advice."""
+
+    success = "Every residual is within tolerance."
+    max_iterations = (
+        "The iteration limit was reached. Raise `max_iterations`, or start from a better guess."
+    )
+    stalled = (
+        "No step improves the iterate. Try a better guess or a larger `tol`, and check that the "
+        "functions are smooth and the constraints can be met."
+    )
+    infeasible = (
+        "The constraints cannot be met from here: the problem is infeasible, at least locally. "
+        "Relax the constraint, allow more time or control, or try another guess."
+    )
+    unbounded = (
+        "The cost appears unbounded below. Check its sign (ocjax minimises), or add bounds."
+    )
+    non_finite = (
+        "A function or its derivative is NaN or infinite. Start from a guess inside its domain, "
+        "add bounds that keep the iterates there, or use `Radau()` if the dynamics are stiff."
+    )
+    invalid_problem = (
+        "The problem's data hold NaN, crossed bounds or a final time before the initial one."
+    )
+    inaccurate = (
+        "The solve converged on its grid, but the grid is too coarse to follow the dynamics. "
+        "Call `ocjax.refine`, raise `n_steps`, or use `Radau()` if the dynamics are stiff."
+    )
+    singular = (
+        "A Jacobian or Hessian that the method must invert is singular. Remove dependent "
+        "constraints, change the guess, or use `InteriorPoint`."
+    )
+    singular_arc = (
+        "The Hamiltonian does not determine the control: the solution seems to have a singular "
+        "arc, or the costate is zero. Give a non-zero costate, or use `InteriorPoint`."
+    )
+    integration_failed = (
+        "The integrator ran out of steps or the trajectory blew up. Raise `n_steps`, start from a "
+        "better guess, or split the horizon into more segments."
+    )
+    constraints_missed = (
+        "The penalised cost is at a minimum, but the constraints are not met. Raise the "
+        "penalties, or let the method update its multipliers."
+    )
+    final_time_locked = (
+        "The final time seems locked above its optimum. Start from a final time below the "
+        "expected one."
+    )
+
+
+class Part(IntEnum):
+    """A keyword of the problem."""
+
+    none = 0
+    dynamics = 1
+    step = 2
+    running_cost = 3
+    path_inequality = 4
+    terminal_cost = 5
+    terminal_equality = 6
+    terminal_inequality = 7
+    state_bounds = 8
+
+
+class Culprit(NamedTuple):
+    """The part of the problem to blame for a failure, its component and the time."""
+
+    part: Array
+    component: Array
+    time: Array
+
+    @classmethod
+    def of(cls, part: Any = Part.none, component: Any = 0, time: Any = 0.0) -> "Culprit":
+        """A culprit with the standard dtypes; by default, nobody."""
+        part = int(part) if isinstance(part, Part) else part
+        return cls(jnp.asarray(part, int), jnp.asarray(component, int), jnp.asarray(time, float))
+
+
+def first_of(*cases: tuple[Any, Any], otherwise: Any = Status.success) -> Any:
+    """The status of the first `(condition, status)` whose condition holds."""
+    for condition, status in reversed(cases):
+        otherwise = Status.where(jnp.asarray(condition), status, otherwise)
+    return otherwise
