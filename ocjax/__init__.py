@@ -1,27 +1,56 @@
 """Differentiable optimal control on JAX."""
 
 from ocjax import models
+from ocjax.analysis.feedback import feedback
+from ocjax.analysis.hamiltonian import Hamiltonian
+from ocjax.analysis.simulate import simulate
+from ocjax.analysis.transition import state_transition
+from ocjax.analysis.verify import verify
+from ocjax.continuation import continuation
 from ocjax.guess import Guess
+from ocjax.methods.ddp import DDP
+from ocjax.methods.gradient import ConjugateGradient, Optax
 from ocjax.methods.interior_point import InteriorPoint
+from ocjax.methods.shooting import Shooting
+from ocjax.methods.sweep import ModifiedSweep, SuccessiveSweep
+from ocjax.numerics.adaptive import Dopri5, Nystrom
 from ocjax.numerics.integrators import RK4, Euler
 from ocjax.numerics.radau import Radau
+from ocjax.numerics.roots import LevenbergMarquardt, Newton, NewtonFlow
 from ocjax.problem import DiscreteProblem, Free, Problem
 from ocjax.solution import Solution
 from ocjax.solve import solve
 from ocjax.status import ConvergenceWarning, Status
 
 __all__ = [
-    "RK4",
+    "ConjugateGradient",
     "ConvergenceWarning",
+    "DDP",
     "DiscreteProblem",
+    "Dopri5",
     "Euler",
     "Free",
     "Guess",
+    "Hamiltonian",
     "InteriorPoint",
+    "LevenbergMarquardt",
+    "ModifiedSweep",
+    "Newton",
+    "NewtonFlow",
+    "Nystrom",
+    "Optax",
     "Problem",
+    "RK4",
     "Radau",
+    "Shooting",
     "Solution",
     "Status",
+    "SuccessiveSweep",
+    "continuation",
+    "feedback",
     "models",
+    "simulate",
     "solve",
+    "state_transition",
+    "verify",
 ]

@@ -159,7 +159,9 @@ class Solution(eqx.Module):
             "grid": f"{len(self.us)} steps, error about {float(self.discretization_error):.0e}",
         }
         count = int(self.n_iterations)
-        lines = [f"{title}: {status_names(self.status)} after {count} iteration{'s' * (count != 1)}"]
+        lines = [
+            f"{title}: {status_names(self.status)} after {count} iteration{'s' * (count != 1)}"
+        ]
         lines += [f"  {name:<12} {text}" for name, text in rows.items()]
         return "\n".join(lines if self.success else [*lines, f"  {self.message}"])
 

@@ -174,4 +174,6 @@ def _filled(tree: Any, value: Any) -> Any:
 
 
 def _guarded(valid: Any, tangents: Any) -> Any:
-    return jax.tree.map(lambda t: t if t.dtype == jax.dtypes.float0 else nan_unless(valid, t), tangents)
+    return jax.tree.map(
+        lambda t: t if t.dtype == jax.dtypes.float0 else nan_unless(valid, t), tangents
+    )

@@ -27,9 +27,7 @@ class Status(eqx.Enumeration):
         "The constraints cannot be met from here: the problem is infeasible, at least locally. "
         "Relax the constraint, allow more time or control, or try another guess."
     )
-    unbounded = (
-        "The cost appears unbounded below. Check its sign (ocjax minimises), or add bounds."
-    )
+    unbounded = "The cost appears unbounded below. Check its sign (ocjax minimises), or add bounds."
     non_finite = (
         "A function or its derivative is NaN or infinite. Start from a guess inside its domain, "
         "add bounds that keep the iterates there, or use `Radau()` if the dynamics are stiff."

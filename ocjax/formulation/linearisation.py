@@ -83,7 +83,9 @@ def quadratic(
 ) -> Quadratic:
     """The Newton system, with each inequality folded into a penalty of the given stiffness."""
     b = stages.n_bounded
-    H = lin.H + _widen(stages, stiffness[:, :b] + stiffness[:, b : 2 * b])[:, None] * jnp.eye(stages.nz)
+    H = lin.H + _widen(stages, stiffness[:, :b] + stiffness[:, b : 2 * b])[:, None] * jnp.eye(
+        stages.nz
+    )
     if lin.G.shape[1]:
         weighted = lin.G * stiffness[:, 2 * b :, None]
         H += jnp.sum(weighted[..., None] * lin.G[:, :, None], 1)

@@ -78,7 +78,9 @@ def control_error(stages: Stages, z: Array, costates: Array) -> Array:
 
     us = z[:-1, ny:]
     both = jax.vmap(H_u, (0, 0, 0, None))
-    ends = map_rows(both, stages.intervals, at_ends(z), at_ends(costates), us, loop=model.fits_kernel)
+    ends = map_rows(
+        both, stages.intervals, at_ends(z), at_ends(costates), us, loop=model.fits_kernel
+    )
     jumps = jnp.diff(us, axis=0)
     jumps = jnp.where(scales.periodic, jnp.mod(jumps + jnp.pi, 2 * jnp.pi) - jnp.pi, jumps)
     jumps = jnp.pad(jnp.abs(jumps), ((1, 1), (0, 0)))

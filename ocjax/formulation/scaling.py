@@ -76,7 +76,9 @@ def estimate_scales(model: Model, xs: Array, us: Array, s: Array, duration: Arra
         parts = model.terminal_cost, model.terminal_equality, model.terminal_inequality
         return jnp.concatenate([jnp.ravel(part(t, y[:n])) for part in parts])
 
-    along = _mean_size(jax.vmap(lambda t, z: _variation(lambda z: running(t, z), z, size))(ts, samples))
+    along = _mean_size(
+        jax.vmap(lambda t, z: _variation(lambda z: running(t, z), z, size))(ts, samples)
+    )
     at_end = _variation(terminal, jnp.append(xs[-1], duration), jnp.append(size[:n], duration))
     p = model.terminal_equality.size
     sizes = duration * along[0] + at_end[0], at_end[1 : 1 + p], at_end[1 + p :], along[1:]
@@ -119,7 +121,9 @@ def _propagate(model: Model, size: Array, rate: Array, jacobian: Array, duration
         drives = (coupling > 0) & (size[:n, None] > 0)
         needed = jnp.min(jnp.where(drives, size[:n, None] / coupling, jnp.inf), 0)
         driven = jnp.maximum(drift, jnp.pad(jnp.max(coupling * size, 1), (0, model.n_controls)))
-        estimate = _finite(jnp.minimum(jnp.where(driven > 0, jnp.minimum(needed, driven), needed), room))
+        estimate = _finite(
+            jnp.minimum(jnp.where(driven > 0, jnp.minimum(needed, driven), needed), room)
+        )
         return jnp.where(size < _NEGLIGIBLE * estimate, estimate, size)
 
     rounds = min(size.size, 8)

@@ -61,10 +61,14 @@ def _solve(stages: Stages, iterate: Iterate, active: Array, rhs: Iterate) -> Ite
     def approximate(b: Iterate) -> Iterate:
         offset = -stiffness * b.duals
         g = ln.inequality_gradient(stages, lin, offset) - b.z
-        lq = ln.quadratic(stages, lin, stiffness, g, with_first_row(-b.costates, 0.0), -b.multipliers)
+        lq = ln.quadratic(
+            stages, lin, stiffness, g, with_first_row(-b.costates, 0.0), -b.multipliers
+        )
         sweep = riccati.backward(lq, shift)
         dz, costates = riccati.forward(lq, sweep)
-        duals = jnp.where(active, offset + stiffness * ln.inequality_change(stages, lin, dz), -b.duals)
+        duals = jnp.where(
+            active, offset + stiffness * ln.inequality_change(stages, lin, dz), -b.duals
+        )
         return Iterate(dz, with_first_row(costates, -b.costates[0]), sweep.multipliers, duals)
 
     def exact_product(w: Iterate) -> Iterate:

@@ -93,7 +93,9 @@ class Stages(eqx.Module):
         if model.discrete:
             w = _field(t, w, parameters)
         else:
-            w = self.integrator.step(_field, t, w, (interval[1] - interval[0]) * duration, parameters)
+            w = self.integrator.step(
+                _field, t, w, (interval[1] - interval[0]) * duration, parameters
+            )
         return jnp.concatenate([w[:n], z[n : self.ny], w[n:] if w.size > n else jnp.zeros(1)])
 
     def path(self, s: Array, z: Array) -> Array:
@@ -134,7 +136,10 @@ class Stages(eqx.Module):
     @property
     def initial(self) -> Array:
         """y at node 0: exact where it is fixed."""
-        return jnp.append(self.model.initial_state, self.model.duration)[: self.ny] / self.units[: self.ny]
+        return (
+            jnp.append(self.model.initial_state, self.model.duration)[: self.ny]
+            / self.units[: self.ny]
+        )
 
     @property
     def free(self) -> Array:
@@ -209,7 +214,9 @@ class Stages(eqx.Module):
         p, ys = self.model.terminal_equality.size, z[:, : self.ny]
         reached = jnp.concatenate([jnp.where(self.free, ys[0], self.initial)[None], steps[:, :-1]])
         inequalities = self.inequalities(z, path, terminal[1 + p :])
-        return Values(steps[:, -1].sum() + terminal[0], reached - ys, terminal[1 : 1 + p], inequalities)
+        return Values(
+            steps[:, -1].sum() + terminal[0], reached - ys, terminal[1 : 1 + p], inequalities
+        )
 
     def evaluate(self, z: Array, *, in_kernel: bool = True) -> Values:
         """All the functions at z."""

@@ -120,7 +120,9 @@ def starting_controls(model: Model, start: Start, s: Array) -> Array:
     # Of a one-sided bound only its own size is known; without that, a unit serves.
     above = lower + jnp.where(lower == 0, 1.0, jnp.abs(lower))
     below = upper - jnp.where(upper == 0, 1.0, jnp.abs(upper))
-    inside = jnp.where(jnp.isinf(upper), above, jnp.where(jnp.isinf(lower), below, lower / 2 + upper / 2))
+    inside = jnp.where(
+        jnp.isinf(upper), above, jnp.where(jnp.isinf(lower), below, lower / 2 + upper / 2)
+    )
     return jnp.tile(jnp.where((lower < 0) & (upper > 0), 0.0, inside), (s.size, 1))
 
 
@@ -144,7 +146,9 @@ def _nearest_target(model: Model, duration: Array) -> Array:
         x = jnp.clip(best + step, *model.state_bounds)
         C, c = jax.jacrev(lambda x: (model.terminal_equality(t, x),) * 2, has_aux=True)(x)
         # A zero component is measured by the change in it that would meet a constraint alone.
-        reach = jnp.min(jnp.where((C != 0) & (c[:, None] != 0), jnp.abs(c[:, None] / C), jnp.inf), 0)
+        reach = jnp.min(
+            jnp.where((C != 0) & (c[:, None] != 0), jnp.abs(c[:, None] / C), jnp.inf), 0
+        )
         first = jnp.where(x0 != 0, jnp.abs(x0), jnp.where(jnp.isfinite(reach), reach, 0.0))
         units = jnp.where(i == 0, first, units)
         norms = jnp.linalg.norm(C * units, axis=1)

@@ -36,7 +36,9 @@ class Method(Settings):
         if self.tol is not None:
             self._set(tol=inputs.as_positive("tol", self.tol))
         self._set(
-            max_iterations=inputs.as_count("max_iterations", self.max_iterations, 0, _MAX_ITERATIONS),
+            max_iterations=inputs.as_count(
+                "max_iterations", self.max_iterations, 0, _MAX_ITERATIONS
+            ),
             n_steps=inputs.as_count("n_steps", self.n_steps, highest=inputs.MAX_STEPS),
         )
         if not isinstance(self.integrator, Integrator):

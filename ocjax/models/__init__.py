@@ -12,6 +12,7 @@ from ocjax.models.classic import (
     log_utility,
 )
 from ocjax.models.entry import apollo, apollo_guess, shuttle, shuttle_guess
+from ocjax.models.injection import orbital_injection
 from ocjax.models.transfer import earth_to_mars, earth_to_mars_guess
 from ocjax.models.turning import turning_flight, turning_flight_guess, zermelo
 
@@ -30,6 +31,7 @@ __all__ = [
     "goddard",
     "hypersensitive",
     "log_utility",
+    "orbital_injection",
     "shuttle",
     "shuttle_guess",
     "turning_flight",

@@ -22,7 +22,9 @@ def catalog() -> dict[str, Case]:
     """The models by name. Turning flight's cost is known to four digits, the rest to seven."""
     crude = entry.apollo_guess()
     return {
-        "earth_to_mars": Case(transfer.earth_to_mars(), transfer.earth_to_mars_guess(), -1.52524628),
+        "earth_to_mars": Case(
+            transfer.earth_to_mars(), transfer.earth_to_mars_guess(), -1.52524628
+        ),
         "earth_to_mars_time": Case(
             transfer.earth_to_mars("time"), transfer.earth_to_mars_guess("time"), 3.3193925
         ),

@@ -134,7 +134,13 @@ def _fuel(t: Array, x: Array, u: Array, args: Any) -> Array:
 def coast_then_burn() -> Problem:
     """Fill a leaking store with the least fuel: bang-bang, with one switch at 2 - ln 2."""
     return _scalar_problem(
-        0.0, 0.5, {"leak": 1.0}, dynamics=_leak, running_cost=_fuel, final_time=2.0, control_bounds=(0.0, 1.0)
+        0.0,
+        0.5,
+        {"leak": 1.0},
+        dynamics=_leak,
+        running_cost=_fuel,
+        final_time=2.0,
+        control_bounds=(0.0, 1.0),
     )
 
 

@@ -202,7 +202,9 @@ def stand_in(name: str, avals: list[Any], params: dict[str, Any]) -> Callable[..
     if not kinds <= set("fiub"):
         return False
     if name in _REDUCTIONS:
-        return _REDUCTIONS[name] if kinds == {"f"} and avals[0].size > _MAX_NATIVE_REDUCTION else True
+        return (
+            _REDUCTIONS[name] if kinds == {"f"} and avals[0].size > _MAX_NATIVE_REDUCTION else True
+        )
     if name == "dot_general":
         same_type = kinds == {"f"} and avals[0].dtype == avals[1].dtype
         same_type &= params["preferred_element_type"] in (None, avals[0].dtype)

@@ -114,7 +114,9 @@ def primal_start(stages: Stages, z: Array, origin: Origin) -> Array:
         return select(largest(rolled) < _TAME, inside(rolled), cold)
 
     roll = ~origin.warm & (origin.control_only ^ (origin.attempt % 2 == 1))
-    return lax.cond(roll, rolled_out, lambda: jnp.where(origin.warm, jnp.clip(z, lower, upper), cold))
+    return lax.cond(
+        roll, rolled_out, lambda: jnp.where(origin.warm, jnp.clip(z, lower, upper), cold)
+    )
 
 
 def centred(

@@ -112,7 +112,9 @@ def _examine(stages: Stages, layout: Layout, tol: float, state: _State) -> tuple
     gradient = lin.cost_gradient + ln.constraint_gradient(stages, lin, iterate)
     if stages.model.free_time:
         # A solution in the user's units has no costate for the duration; the gradient gives it.
-        iterate, gradient = _with_duration_costate(stages, iterate, gradient, state.first & state.warm)
+        iterate, gradient = _with_duration_costate(
+            stages, iterate, gradient, state.first & state.warm
+        )
     room = jnp.where(layout.present, jnp.maximum(layout.widening - values.inequalities, 0.0), 1.0)
     slacks = jnp.where(state.first, room, state.slacks)
     d, c, r = barrier.misses(layout, values, slacks)
@@ -165,7 +167,9 @@ def _centre(stages: Stages, layout: Layout, work: _Work, least_mu: Array) -> tup
     """Choose the first barrier parameter, slacks and duals."""
     state, lin, residual = work.state, work.lin, work.residual
     mu = jnp.where(state.warm, jnp.clip(0.1 * work.error, least_mu, 1e-3), state.mu)
-    slacks, duals = barrier.centred(layout, lin.values, state.iterate, mu / stages.n_steps, state.warm)
+    slacks, duals = barrier.centred(
+        layout, lin.values, state.iterate, mu / stages.n_steps, state.warm
+    )
     gradient = residual.z + ln.inequality_gradient(stages, lin, duals - state.iterate.duals)
     give = barrier.give_of(stages, layout, state.softness)
     slacked = barrier.misses(layout, lin.values, slacks)[2] - give.inequalities * duals
@@ -208,7 +212,16 @@ def _advance(
     give = barrier.give_of(stages, layout, state.softness)
     least_shift = jnp.maximum(state.damping, state.fresh * 1.0)
     step, d_slacks, shift, convex = newton.direction(
-        stages, layout, lin, give, residual, slacks, iterate.duals, mu, least_shift, state.last_shift
+        stages,
+        layout,
+        lin,
+        give,
+        residual,
+        slacks,
+        iterate.duals,
+        mu,
+        least_shift,
+        state.last_shift,
     )
 
     def trial(size: Array) -> tuple[Array, Array, Array]:
@@ -246,7 +259,11 @@ def _advance(
     size = search.size
     dual_size = newton.to_boundary(iterate.duals, step.duals, fraction)
     costate_size = jnp.where(state.fresh, 1.0, size)
-    duals = jnp.clip(iterate.duals + dual_size * step.duals, 1e-10 * mu / search.slacks, 1e10 * mu / search.slacks)
+    duals = jnp.clip(
+        iterate.duals + dual_size * step.duals,
+        1e-10 * mu / search.slacks,
+        1e10 * mu / search.slacks,
+    )
     moved = Iterate(
         iterate.z + size * step.z,
         iterate.costates + costate_size * step.costates,
@@ -257,7 +274,11 @@ def _advance(
     damping = jnp.where(
         backtracked,
         jnp.maximum(jnp.where(accepted, 3.0, 30.0) * shift, 1e-4),
-        jnp.where((state.damping > 1e-6) & (search.trials == 1), state.damping / 10, state.damping * (search.trials > 1)),
+        jnp.where(
+            (state.damping > 1e-6) & (search.trials == 1),
+            state.damping / 10,
+            state.damping * (search.trials > 1),
+        ),
     )
     iterate, slacks = select(accepted, (moved, search.slacks), (iterate, slacks))
     state = state._replace(

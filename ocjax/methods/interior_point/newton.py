@@ -50,7 +50,9 @@ def direction(
 
     @jax.jit  # so that finding its shapes costs no second trace
     def backward(shift: Array) -> riccati.Sweep:
-        return riccati.backward(lq, shift / stages.n_steps + last_control, give.defects, give.equality)
+        return riccati.backward(
+            lq, shift / stages.n_steps + last_control, give.defects, give.equality
+        )
 
     def attempt(carry: tuple) -> tuple:
         _, _, shift = carry
@@ -61,14 +63,18 @@ def direction(
     def unfinished(carry: tuple) -> Array:
         return ~carry[0].convex & (carry[2] < _MOST_SHIFT)
 
-    blank = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(backward, least_shift))
+    blank = jax.tree.map(
+        lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(backward, least_shift)
+    )
     sweep, shift, _ = lax.while_loop(unfinished, attempt, (blank, least_shift, least_shift))
     dz, costates = riccati.forward(lq, sweep, give.defects)
     costates = jnp.where((jnp.arange(len(dz)) == 0)[:, None] & stages.free, 0.0, costates)
     change = layout.present * ln.inequality_change(stages, lin, dz)
     d_duals = offset + stiffness * change
     d_slacks = give.inequalities * d_duals - residual.duals - change
-    return Direction(Iterate(dz, costates, sweep.multipliers, d_duals), d_slacks, shift, sweep.convex)
+    return Direction(
+        Iterate(dz, costates, sweep.multipliers, d_duals), d_slacks, shift, sweep.convex
+    )
 
 
 def to_boundary(value: Array, step: Array, fraction: Array) -> Array:

@@ -1,0 +1,1 @@
+"""Benchmarks. Run `python -m benchmarks`; each module has `run()`, which returns Markdown."""

@@ -1,0 +1,34 @@
+"""Timing and tables."""
+
+import statistics
+import time
+
+import jax
+
+jax.config.update("jax_enable_x64", True)
+
+
+def timed(fn):
+    """The seconds that one call takes, and its result."""
+    start = time.perf_counter()
+    result = jax.block_until_ready(fn())
+    return time.perf_counter() - start, result
+
+
+def measure(fn, budget=1.0, most=50):
+    """The first call's seconds, the median of warm calls within `budget` seconds, and the result."""
+    first, result = timed(fn)
+    times = [timed(fn)[0]]
+    while len(times) < most and (len(times) < 3 or sum(times) < budget) and times[0] < 5 * budget:
+        times.append(timed(fn)[0])
+    return first, statistics.median(times), result
+
+
+def milliseconds(seconds):
+    value = 1e3 * seconds
+    return f"{value:,.0f} ms" if value >= 100 else f"{value:.3g} ms"
+
+
+def table(header, rows):
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)

@@ -1,0 +1,3 @@
+"""Under construction."""
+
+feedback = None

@@ -1,0 +1,80 @@
+"""Fly a problem's dynamics under a given control law."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ocjax import inputs
+from ocjax.formulation.model import build_model
+from ocjax.formulation.tracing import trace
+from ocjax.numerics.integrators import RK4, Integrator
+from ocjax.problem import DiscreteProblem, Problem
+
+_DEFAULT_STEPS = 1000
+_DEFAULT_INTEGRATOR = RK4()
+
+
+class Simulation(NamedTuple):
+    """N + 1 times and states, the control at the start of each step, and the total cost."""
+
+    ts: Array
+    xs: Array
+    us: Array
+    cost: Array
+
+
+def simulate(
+    problem: Problem | DiscreteProblem,
+    control: Callable[[Array, Array], Any],
+    final_time: Any = None,
+    *,
+    n_steps: int | None = None,
+    integrator: Integrator = _DEFAULT_INTEGRATOR,
+) -> Simulation:
+    """Integrate under `control(t, x)`, in `n_steps` equal steps (1000 by default).
+
+    Constraints and bounds are not enforced. A free final time or initial state takes its guess,
+    unless `final_time` is given. Works under `jit`, `vmap` and `grad`.
+    """
+    if isinstance(problem, DiscreteProblem):
+        if final_time is not None or n_steps is not None:
+            raise ValueError("a DiscreteProblem takes neither final_time nor n_steps")
+    elif final_time is not None and isinstance(problem, Problem):
+        problem = problem.replace(final_time=final_time)
+    if not isinstance(integrator, Integrator):
+        raise TypeError(f"integrator must be one such as ocjax.RK4(); got {integrator!r}")
+    count = _DEFAULT_STEPS if n_steps is None else n_steps
+    count = inputs.as_count("n_steps", count, highest=inputs.MAX_STEPS)
+    return _simulate(problem, inputs.as_function("control", control, "(t, x)"), count, integrator)
+
+
+@eqx.filter_jit
+def _simulate(problem: Any, control: Any, n_steps: int, integrator: Integrator) -> Simulation:
+    model = build_model(problem)
+    n, N = model.n_states, model.n_steps or n_steps
+    ts = model.time(jnp.arange(N + 1) / N, model.duration)
+    examples = ts[0].astype(int) if model.discrete else ts[0], model.initial_state
+    law = trace("control", control, "(t, x)", examples, (), (model.n_controls,))
+
+    def field(t: Array, w: Array, parameters: tuple) -> Array:
+        model, law, latest = parameters
+        u = law(jnp.minimum(t, latest), w[:n])
+        return jnp.append(model.dynamics(t, w[:n], u), model.running_cost(t, w[:n], u))
+
+    def step(x: Array, ends: tuple[Array, Array]) -> tuple[Array, tuple]:
+        t, following = ends
+        # A control that jumps at the end of a step belongs to the next one.
+        slack = 16 * jnp.finfo(ts.dtype).eps * jnp.max(jnp.abs(ts[jnp.array([0, -1])]))
+        parameters, w = (model, law, following - slack), jnp.append(x, 0.0)
+        if model.discrete:
+            w = field(t, w, parameters)
+        else:
+            w = integrator.step(field, t, w, following - t, parameters)
+        return w[:n], (x, law(t, x), w[n])
+
+    last, (xs, us, costs) = lax.scan(step, model.initial_state, (ts[:-1], ts[1:]))
+    cost = costs.sum() + model.terminal_cost(ts[-1], last)
+    return Simulation(ts, jnp.concatenate([xs, last[None]]), us, cost)

@@ -1,0 +1,3 @@
+"""Under construction."""
+
+state_transition = None

@@ -1,0 +1,3 @@
+"""Under construction."""
+
+continuation = None

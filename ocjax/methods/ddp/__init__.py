@@ -1,0 +1,3 @@
+"""Under construction."""
+
+DDP = None

@@ -1,0 +1,4 @@
+"""Under construction."""
+
+ConjugateGradient = None
+Optax = None

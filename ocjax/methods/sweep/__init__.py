@@ -1,0 +1,4 @@
+"""Under construction."""
+
+ModifiedSweep = None
+SuccessiveSweep = None

@@ -1,0 +1,3 @@
+"""Under construction."""
+
+orbital_injection = None

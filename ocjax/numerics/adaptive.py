@@ -1,0 +1,4 @@
+"""Under construction."""
+
+Dopri5 = None
+Nystrom = None

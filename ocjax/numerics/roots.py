@@ -1,0 +1,5 @@
+"""Under construction."""
+
+Newton = None
+NewtonFlow = None
+LevenbergMarquardt = None
