@@ -16,7 +16,7 @@ def timed(fn):
 
 
 def measure(fn, budget=1.0, most=50):
-    """The first call's seconds, the median of warm calls within `budget` seconds, and the result."""
+    """Seconds for the first call, the median of warm calls within `budget`, and the result."""
     first, result = timed(fn)
     times = [timed(fn)[0]]
     while len(times) < most and (len(times) < 3 or sum(times) < budget) and times[0] < 5 * budget:

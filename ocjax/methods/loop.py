@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ocjax.methods.base import Method
+from ocjax.numerics import kernel
 from ocjax.solution import History, Report, Residuals
 from ocjax.status import Culprit, Status, first_of
 
@@ -102,7 +103,8 @@ def iterate(
             following, size, status = advance(state, work)
             return following, jnp.asarray(size, float), status
 
-        state, step_size, status = lax.cond(stop, lambda: (state, step_size, ending), step)
+        with kernel.outer():
+            state, step_size, status = lax.cond(stop, lambda: (state, step_size, ending), step)
         going = ~stop & (status == Status.success)
         return going, state, step_size, status, best, Log(count + going, rows)
 

@@ -3,7 +3,9 @@
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
-from jax import Array
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
 
 from ocjax.numerics.settings import Settings
 
@@ -58,3 +60,15 @@ class RK4(ExplicitRungeKutta):
     order = 4
     a = ((0.5,), (0.0, 0.5), (0.0, 0.0, 1.0))
     b = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
+
+    def step(self, field: Field, t: Array, y: Array, h: Array, parameters: Any) -> Array:
+        # Each stage needs only the one before, so a loop serves, and the field compiles once.
+        def stage(carry: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], None]:
+            slope, total = carry
+            slope = field(t + row[0] * h, y + row[0] * h * slope, parameters)
+            return (slope, total + row[1] * slope), None
+
+        table = jnp.array([[0.0, *(row[-1] for row in self.a)], self.b], y.dtype).T
+        zero = jnp.zeros_like(y)
+        (_, total), _ = lax.scan(jax.checkpoint(stage, prevent_cse=False), (zero, zero), table)
+        return y + h * total

@@ -1,24 +1,33 @@
-"""Compile a computation for the CPU as one kernel, not as many dispatched operations.
+"""Compile a computation for the CPU into kernels, not into many dispatched operations.
 
 XLA emits a call marked `xla_cpu_small_call` as a single function, but fails to compile if the
-call holds anything that needs its runtime. So the jaxpr is inspected first: such primitives are
-replaced (`rewrites`), and if one remains, only the loops that are free of it are marked.
+call holds anything that needs its runtime. So the jaxpr is inspected first. Such primitives are
+replaced (`rewrites`); any that remain stay outside, and the code between them is marked.
+
+LLVM's time grows faster than the size of a loop nest. So the outermost loops, which take a few
+dozen turns, stay outside too: that costs microseconds a turn and saves most of the compilation.
 """
 
 import functools
 import os
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
+from jax.interpreters.partial_eval import dce_jaxpr
 
 from ocjax.numerics.rewrites import stand_in
 
 T = TypeVar("T")
+
+_OUTER = "ocjax_outer"
+_LEAST_KERNEL = 3  # equations
+_MOST_KERNEL = 1000  # equations, unless one loop has more
 
 portable = jax.make_user_context(os.environ.get("OCJAX_PORTABLE") == "1")
 """`with portable(True):` traces the accelerator path, even on a CPU."""
@@ -30,7 +39,7 @@ def on_cpu() -> bool:
 
 
 def fuse(fn: Callable[..., T], *args: Any) -> T:
-    """`fn(*args)`, as one kernel where possible. The call cannot be differentiated.
+    """`fn(*args)`, in kernels where possible. The call cannot be differentiated.
 
     On a CPU, `vmap` of the call runs its members one after another, so none waits for the
     slowest. `fn` may close over traced values, and must return a pytree of arrays.
@@ -38,20 +47,20 @@ def fuse(fn: Callable[..., T], *args: Any) -> T:
     if not on_cpu():
         return fn(*args)
     traced, shapes = jax.make_jaxpr(lambda: fn(*args), return_shape=True)()
-    rewritten, whole = _rewrite(traced.jaxpr, {}, mark_loops=False)
-    if not whole:
-        rewritten, _ = _rewrite(traced.jaxpr, {}, mark_loops=True)
-
-    def evaluate(*consts: Any) -> list[Any]:
-        return jax.core.eval_jaxpr(rewritten, consts)
-
-    call = _one_by_one(_marked(evaluate) if whole else evaluate)
+    live, _ = dce_jaxpr(traced.jaxpr, [True] * len(traced.jaxpr.outvars), instantiate=True)
+    kernels = _partition(_rewrite(live, {}).item, {})
+    call = _one_by_one(lambda *consts: jax.core.eval_jaxpr(kernels, consts))
     return jax.tree.unflatten(jax.tree.structure(shapes), call(*traced.consts))
+
+
+def outer() -> Any:
+    """A context for a loop or branch that runs too seldom to gain from being in a kernel."""
+    return jax.named_scope(_OUTER)
 
 
 def fits(jaxpr: Any) -> bool:
     """Whether `jaxpr` can be part of a kernel."""
-    return on_cpu() and _rewrite(jaxpr, {}, mark_loops=False)[1]
+    return on_cpu() and _rewrite(jaxpr, {}).fits
 
 
 def map_rows(fn: Callable[..., T], *rows: Any, loop: bool) -> T:
@@ -60,17 +69,23 @@ def map_rows(fn: Callable[..., T], *rows: Any, loop: bool) -> T:
 
 
 def _marked(fn: Callable[..., list[Any]]) -> Callable[..., list[Any]]:
-    @jax.jit
-    def kernel(*args: Any) -> list[Any]:
-        # A copy keeps jit from forwarding an input, which would put the mark on its producer.
-        return [jax.numpy.copy(out) for out in fn(*args)]
+    """`fn` as a kernel.
+
+    XLA aborts the process if, once simplified, a kernel does not use one of its inputs. So each
+    is also an output, barriers keep XLA from folding either end, and empty ones are not passed.
+    """
 
     def call(*args: Any) -> list[Any]:
-        # Every output carries the mark, since the caller may drop any of them.
-        return [
-            set_xla_metadata(out, xla_cpu_small_call="true", inlineable="false")
-            for out in kernel(*args)
-        ]
+        @jax.jit
+        def kernel(given: list[Any]) -> list[list[Any]]:
+            filled = [jnp.zeros(a.shape, a.dtype) if x is None else x for x, a in zip(given, args)]
+            # A copy keeps jit from forwarding an input, which would put the mark on its producer.
+            return jax.tree.map(jnp.copy, [fn(*filled), given])
+
+        given = lax.optimization_barrier([x if x.size else None for x in args])
+        outs, structure = jax.tree.flatten(kernel(given))
+        outs[0] = set_xla_metadata(outs[0], xla_cpu_small_call="true", inlineable="false")
+        return structure.unflatten(lax.optimization_barrier(outs))[0]
 
     return call
 
@@ -89,50 +104,100 @@ def _one_by_one(fn: Callable[..., list[Any]]) -> Callable[..., list[Any]]:
     return call
 
 
-def _rewrite(item: Any, seen: dict[int, Any], mark_loops: bool) -> tuple[Any, bool]:
-    """A jaxpr, or a parameter that holds some, with stand-ins; and whether it fits a kernel."""
-    if isinstance(item, tuple):
-        parts = [_rewrite(part, seen, mark_loops) for part in item]
-        if all(new is old for (new, _), old in zip(parts, item)):
-            return item, all(ok for _, ok in parts)
-        make = getattr(type(item), "_make", tuple)
-        return make(new for new, _ in parts), all(ok for _, ok in parts)
-    if not isinstance(item, core.Jaxpr | core.ClosedJaxpr):
-        return item, True
-    if id(item) not in seen:
-        if isinstance(item, core.Jaxpr):
-            pairs = [_rewrite_equation(eqn, seen, mark_loops) for eqn in item.eqns]
-            same = all(new is old for (new, _), old in zip(pairs, item.eqns))
-            new = item if same else item.replace(eqns=[eqn for eqn, _ in pairs])
-            seen[id(item)] = new, all(ok for _, ok in pairs), item
-        else:
-            inner, ok = _rewrite(item.jaxpr, seen, mark_loops)
-            seen[id(item)] = item if inner is item.jaxpr else item.replace(jaxpr=inner), ok, item
-    return seen[id(item)][:2]
+class _Rewritten(NamedTuple):
+    item: Any
+    fits: bool
+    size: int  # in equations
 
 
-def _rewrite_equation(eqn: Any, seen: dict[int, Any], mark_loops: bool) -> tuple[Any, bool]:
-    avals = [var.aval for var in eqn.invars]
-    replacement = stand_in(eqn.primitive.name, avals, eqn.params)
+def _map_jaxprs(fn: Callable[[Any], Any], value: Any) -> Any:
+    """Apply `fn` to the jaxprs in an equation's parameter; the same object if none changes."""
+    if isinstance(value, core.Jaxpr):
+        return fn(value)
+    if isinstance(value, core.ClosedJaxpr):
+        inner = fn(value.jaxpr)
+        return value if inner is value.jaxpr else value.replace(jaxpr=inner)
+    if isinstance(value, tuple):
+        parts = [_map_jaxprs(fn, part) for part in value]
+        if any(new is not old for new, old in zip(parts, value)):
+            return getattr(type(value), "_make", tuple)(parts)
+    return value
+
+
+def _with_jaxprs(fn: Callable[[Any], Any], eqn: Any) -> Any:
+    params = {key: _map_jaxprs(fn, value) for key, value in eqn.params.items()}
+    same = all(params[key] is value for key, value in eqn.params.items())
+    return eqn if same else eqn.replace(params=params)
+
+
+def _rewrite(jaxpr: Any, seen: dict[Any, _Rewritten]) -> _Rewritten:
+    """The jaxpr with stand-ins for the primitives that have them."""
+    if jaxpr not in seen:
+        parts = [_rewrite_equation(eqn, seen) for eqn in jaxpr.eqns]
+        same = all(part.item is eqn for part, eqn in zip(parts, jaxpr.eqns))
+        new = jaxpr if same else jaxpr.replace(eqns=[part.item for part in parts])
+        seen[jaxpr] = _Rewritten(new, all(p.fits for p in parts), sum(p.size for p in parts))
+        seen[new] = seen[jaxpr]
+    return seen[jaxpr]
+
+
+def _rewrite_equation(eqn: Any, seen: dict[Any, _Rewritten]) -> _Rewritten:
+    name = eqn.primitive.name
+    if name == "jit" and eqn.params["name"] == "stand_in":
+        return _Rewritten(eqn, True, 1)
+    replacement = stand_in(name, [var.aval for var in eqn.invars], eqn.params)
     if callable(replacement):
-        return _as_call(eqn, functools.partial(replacement, **eqn.params)), True
-    if mark_loops and eqn.primitive.name in ("scan", "while"):
-        loop, ok = _rewrite_equation(eqn, {}, mark_loops=False)
-        if ok:
-            run = lambda *args: loop.primitive.bind(*args, **loop.params)
-            return _as_call(eqn, _marked(run)), True
-    parts = {key: _rewrite(value, seen, mark_loops) for key, value in eqn.params.items()}
-    if any(new is not eqn.params[key] for key, (new, _) in parts.items()):
-        eqn = eqn.replace(params={key: new for key, (new, _) in parts.items()})
-    return eqn, replacement and all(ok for _, ok in parts.values())
+        avals = tuple((var.aval.shape, var.aval.dtype) for var in eqn.invars)
+        call = _stand_in_call(replacement, avals, tuple(eqn.params.items()), jnp.result_type(int))
+        return _Rewritten(call.replace(invars=eqn.invars, outvars=eqn.outvars), True, 1)
+    inner: list[_Rewritten] = []
+
+    def visit(jaxpr: Any) -> Any:
+        inner.append(_rewrite(jaxpr, seen))
+        return inner[-1].item
+
+    eqn = _with_jaxprs(visit, eqn)
+    fits = replacement and all(part.fits for part in inner)
+    fits = fits and not (inner and _OUTER in str(eqn.source_info.name_stack))
+    return _Rewritten(eqn, fits, 1 + sum(part.size for part in inner))
 
 
-def _as_call(eqn: Any, fn: Callable[..., Any]) -> Any:
-    """An equation that computes `eqn`'s outputs from its inputs by calling `fn`."""
+@functools.lru_cache(maxsize=1024)
+def _stand_in_call(fn: Callable[..., Any], avals: tuple, params: tuple, index_type: Any) -> Any:
+    def stand_in(*args: Any) -> list[Any]:
+        return [jnp.copy(out) for out in jax.tree.leaves(fn(*args, **dict(params)))]
 
-    def stand_in_call(*args: Any) -> list[Any]:
-        return [jax.numpy.copy(out) for out in jax.tree.leaves(fn(*args))]
+    return _call_equation(stand_in, avals)
 
-    shapes = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in eqn.invars]
-    (call,) = jax.make_jaxpr(jax.jit(stand_in_call))(*shapes).eqns
-    return call.replace(invars=eqn.invars, outvars=eqn.outvars)
+
+def _call_equation(fn: Callable[..., list[Any]], avals: Any) -> Any:
+    (call,) = jax.make_jaxpr(jax.jit(fn))(*(jax.ShapeDtypeStruct(*a) for a in avals)).eqns
+    return call
+
+
+def _partition(jaxpr: Any, seen: dict[Any, _Rewritten]) -> Any:
+    """Gather each run of equations that fit a kernel into a marked call."""
+    runs: list[tuple[list[Any], int]] = []  # a size of zero marks what stays outside
+    for eqn in jaxpr.eqns:
+        _, fits, size = _rewrite_equation(eqn, seen)
+        if not fits:
+            opens = eqn.primitive.name in ("while", "scan", "cond", "jit", "custom_jvp_call")
+            runs.append(([_with_jaxprs(lambda j: _partition(j, seen), eqn) if opens else eqn], 0))
+        elif runs and 0 < runs[-1][1] <= _MOST_KERNEL - size:
+            runs[-1] = [*runs[-1][0], eqn], runs[-1][1] + size
+        else:
+            runs.append(([eqn], size))
+    variables = lambda atoms: [atom for atom in atoms if not isinstance(atom, core.Literal)]
+    needed, eqns = set(variables(jaxpr.outvars)), []
+    for run, size in reversed(runs):
+        made = dict.fromkeys(var for eqn in run for var in eqn.outvars)
+        used = dict.fromkeys(var for eqn in run for var in variables(eqn.invars))
+        invars, outvars = [v for v in used if v not in made], [v for v in made if v in needed]
+        needed.update(invars)
+        if size >= _LEAST_KERNEL and outvars:
+            body = jaxpr.replace(constvars=[], invars=invars, outvars=outvars, eqns=run)
+            evaluate = _marked(functools.partial(jax.core.eval_jaxpr, body, ()))
+            call = _call_equation(evaluate, [(v.aval.shape, v.aval.dtype) for v in invars])
+            run = [call.replace(invars=invars, outvars=outvars)]
+        eqns[:0] = run
+    return jaxpr.replace(eqns=eqns)

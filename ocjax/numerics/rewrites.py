@@ -51,6 +51,12 @@ def _dot_general(a: Array, b: Array, *, dimension_numbers: Any, **_: Any) -> Arr
     return _sum(a * b, tuple(range(first_sum, first_sum + len(a_sum))))
 
 
+def _computed_once(fn: Callable[[Array], Array], x: Array, **_: Any) -> Array:
+    # XLA takes sines for cheap and repeats them in every expression that uses them. It never
+    # repeats a division, and cannot tell that this divisor is one.
+    return fn(x) / (x * 0 + 1)
+
+
 def _scatter(
     combine: Callable[[Array, Array], Array],
     operand: Array,
@@ -175,7 +181,10 @@ def _dot_is_small(a: Any, b: Any, dimension_numbers: Any) -> bool:
 
 _REDUCTIONS = {"reduce_sum": _reduce_sum, "reduce_max": _reduce_max, "reduce_min": _reduce_min}
 _FACTORISATIONS = {"lu": _lu, "cholesky": _cholesky, "triangular_solve": _triangular_solve}
-_SCATTERS = {
+_ALWAYS = {
+    "sin": functools.partial(_computed_once, lax.sin),
+    "cos": functools.partial(_computed_once, lax.cos),
+    "tan": functools.partial(_computed_once, lax.tan),
     "scatter": functools.partial(_scatter, lambda old, new: new),
     "scatter-add": functools.partial(_scatter, jnp.add),
     "scatter-sub": functools.partial(_scatter, jnp.subtract),
@@ -218,4 +227,4 @@ def stand_in(name: str, avals: list[Any], params: dict[str, Any]) -> Callable[..
         return short and params["num_keys"] == 1 and avals[0].dtype.kind == "i" and _sort
     if name == "call_hi_primitive":  # opaque, but from 0.12 XLA splits a kernel that it must
         return jax.__version_info__ >= (0, 12)
-    return _SCATTERS.get(name, name in NATIVE)
+    return _ALWAYS.get(name, name in NATIVE)
