@@ -1,3 +1,5 @@
-"""Under construction."""
+"""Indirect shooting (Brown and Johnson)."""
 
-Shooting = None
+from ocjax.methods.shooting.method import Shooting
+
+__all__ = ["Shooting"]

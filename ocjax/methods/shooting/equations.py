@@ -1,0 +1,218 @@
+"""The boundary problem as equations in the state and costate at the start of each segment.
+
+The scaled unknowns are a block for each segment, then the multipliers. A block ends with the
+duration if that is free, which keeps the Jacobian a chain. A lone segment with a fixed initial
+state leaves the state out, and so integrates half as many variations.
+
+Without a running cost the costate's length does not affect the trajectory. It is then fixed, as
+Brown and Johnson do, and the weight of the cost becomes the last unknown in its place.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ocjax.formulation.boundary import Boundary
+from ocjax.formulation.flow import Flight, Flow, Steps
+from ocjax.formulation.hamiltonian import rates
+from ocjax.formulation.start import Start, starting_controls
+from ocjax.numerics.integrators import Integrator
+from ocjax.numerics.least_squares import Chain
+from ocjax.numerics.linalg import epsilon, largest
+from ocjax.numerics.roots import Linear
+from ocjax.solution import Residuals
+
+_TIE = 1e3  # the weight of the equations that give every block the same duration
+_MAX_STRETCH = 0.5  # of the duration, in one step
+
+
+class Shot(NamedTuple):
+    """What one integration found, in the user's units."""
+
+    steps: Steps
+    duration: Array  # as far as it got
+    end: Array  # state, costate and running cost
+    multipliers: Array
+    weight: Array  # of the cost; the costates and multipliers are yet to be divided by it
+    status: Any
+
+
+class Equations(eqx.Module):
+    """The shooting function, and its Jacobian from the variational equations."""
+
+    boundary: Boundary
+    start: Start
+    integrator: Integrator
+    n_steps: int = eqx.field(static=True)
+    n_segments: int = eqx.field(static=True)
+    normalised: bool = eqx.field(static=True)
+
+    @property
+    def _skipped(self) -> int:
+        """How many leading components of w the blocks leave out."""
+        model = self.boundary.model
+        return model.n_states * (self.n_segments == 1 and not model.free_state)
+
+    @property
+    def _block_size(self) -> int:
+        model = self.boundary.model
+        return 2 * model.n_states - self._skipped + model.free_time
+
+    def guess(self) -> Array:
+        """The unknowns at the start. The first integration fills in what the guess lacks."""
+        (model, scales), start, S = self._parts, self.start, self.n_segments
+        s, n = jnp.arange(S) / S, model.n_states
+        xs = jnp.tile(model.initial_state, (S, 1)) if start.state is None else start.state(s)
+        xs = jnp.concatenate([jnp.clip(xs[:1], *model.initial_bounds), xs[1:]])
+        assert start.initial_costate is not None
+        costates = (
+            jnp.tile(start.initial_costate, (S, 1)) if start.costate is None else start.costate(s)
+        )
+        ws = jnp.concatenate([xs, costates], 1) / self.boundary.units
+        rest = jnp.zeros(model.terminal_equality.size)
+        if start.multipliers is not None:
+            rest = start.multipliers / self.boundary.multiplier_units
+        if self.normalised:
+            length = jnp.sqrt(jnp.sum(ws[0, n:] ** 2))
+            length = jnp.where(length > 0, length, 1.0)
+            ws = jnp.concatenate([ws[:, :n], ws[:, n:] / length], 1)
+            rest = jnp.append(rest, 1.0) / length
+        return self._pack(ws, start.duration / scales.duration, rest)
+
+    def restrict(self, y: Array, step: Array) -> Array:
+        """Keep the duration positive, and it and the initial state within their bounds."""
+        model, scales = self._parts
+        if not (model.free_time or self._skipped == 0):
+            return step
+        if model.free_time:
+            stretch = jnp.abs(self._unpack(step)[1]) / self._unpack(y)[1]
+            step /= jnp.maximum(1.0, stretch / _MAX_STRETCH)
+        (ws, T, rest), n = self._unpack(y + step), model.n_states
+        x0 = jnp.clip(ws[0, :n], *(bound / scales.state for bound in model.initial_bounds))
+        ws = jnp.concatenate([jnp.concatenate([x0, ws[0, n:]])[None], ws[1:]])
+        T = jnp.clip(T, *(bound / scales.duration for bound in model.duration_bounds))
+        return self._pack(ws, T, rest) - y
+
+    def evaluate(self, y: Array, accuracy: Array, first: Array) -> tuple[Linear, Residuals, Shot]:
+        """Integrate from `y`. The `first` time, that completes the guess, so `y` may change."""
+        boundary, (model, scales), S = self.boundary, self._parts, self.n_segments
+        (ws, T, rest), n, p = self._unpack(y), model.n_states, model.terminal_equality.size
+        duration = T * scales.duration if model.free_time else model.duration
+        flight, ws, ends, slopes = self._fly(ws, duration, accuracy, first)
+
+        def terminal(z: Array) -> tuple[Array, Array]:
+            w, T, rest = z[: 2 * n] * boundary.units, z[2 * n], z[2 * n + 1 :]
+            weight = rest[p] if self.normalised else 1.0
+            multipliers = rest[:p] * boundary.multiplier_units
+            found = boundary.terminal(T * scales.duration, w, flight.arc.u, multipliers, weight)
+            r = jnp.concatenate([found.equality, found.costate, found.time[None]])
+            return (r[: p + n + model.free_time],) * 2
+
+        if self.start.multipliers is None or REFIT:
+            weight = rest[p] if self.normalised else 1.0
+            fitted = boundary.fitted_multipliers(
+                duration, flight.y[:-1] / jnp.repeat(jnp.array([1.0, weight]), n)
+            )
+            fitted *= weight / boundary.multiplier_units
+            rest = jnp.concatenate([jnp.where(first | REFIT, fitted, rest[:p]), rest[p:]])
+        at = jnp.concatenate([ends[-1], (duration / scales.duration)[None], rest])
+        C, missed = jax.jacfwd(terminal, has_aux=True)(at)
+        through = C[:, : 2 * n] @ slopes[-1]
+        if model.free_time:
+            through += C[:, 2 * n, None] * jnp.eye(self._block_size)[-1]
+        last = jnp.concatenate([through, C[:, 2 * n + 1 :]], 1)
+
+        def initial(w: Array) -> tuple[Array, Array]:
+            r = jnp.zeros(0) if self._skipped else boundary.initial(w * boundary.units)
+            return (jnp.append(r, jnp.sum(w[n:] ** 2) / 2 - 0.5) if self.normalised else r,) * 2
+
+        B, opening = jax.jacfwd(initial, has_aux=True)(ws[0])
+        B = jnp.pad(B[:, self._skipped :], ((0, 0), (0, int(model.free_time))))
+        gaps = jnp.pad(ends[:-1] - ws[1:], ((0, 0), (0, int(model.free_time))))
+        r = jnp.concatenate([opening, gaps.ravel(), missed])
+        r = jnp.where(jnp.isfinite(largest(slopes)) & (flight.t == duration), r, jnp.nan)
+        linear = Linear(self._pack(ws, T, rest), r, Chain(B, self._links(slopes[:-1]), last))
+
+        # Large costates are judged by their relative error.
+        weight = rest[p] if self.normalised else jnp.ones(())
+        size = jnp.clip(
+            largest(ws[:, n:], ends[:, n:]), jnp.abs(weight), jnp.abs(weight) / epsilon() ** 0.25
+        )
+        residuals = Residuals(
+            dynamics=largest(gaps[:, :n], gaps[:, n:] / size, flight.error),
+            constraint=largest(missed[:p]),
+            stationarity=jnp.zeros(()),
+            transversality=largest(missed[p:], opening[: opening.size - self.normalised]) / size,
+        )
+        multipliers = rest[:p] * boundary.multiplier_units
+        shot = Shot(flight.steps, flight.t, flight.y, multipliers, weight, flight.status)
+        return linear, residuals, shot
+
+    @property
+    def _parts(self) -> tuple:
+        return self.boundary.model, self.boundary.scales
+
+    def _pack(self, ws: Array, T: Array, rest: Array) -> Array:
+        blocks = jnp.concatenate([ws[:, self._skipped :], jnp.full((len(ws), 1), T)], 1)
+        return jnp.concatenate([blocks[:, : self._block_size].ravel(), rest])
+
+    def _unpack(self, y: Array) -> tuple[Array, Array, Array]:
+        model, scales = self._parts
+        blocks, rest = jnp.split(y, [self.n_segments * self._block_size])
+        blocks = blocks.reshape(self.n_segments, -1)
+        ws = blocks[:, : 2 * model.n_states - self._skipped]
+        if self._skipped:
+            ws = jnp.concatenate([(model.initial_state / scales.state)[None], ws], 1)
+        return ws, blocks[0, -1] if model.free_time else model.duration / scales.duration, rest
+
+    def _links(self, slopes: Array) -> Array:
+        size, K = self._block_size, len(slopes)
+        if K == 0:
+            return jnp.zeros((0, size, 2 * size))
+        identity = jnp.broadcast_to(jnp.eye(size), (K, size, size))
+        if self.boundary.model.free_time:
+            identity = identity * jnp.append(jnp.ones(size - 1), _TIE)
+            slopes = jnp.concatenate([slopes, identity[:, -1:]], 1)
+        return jnp.concatenate([slopes, -identity], 2)
+
+    def _fly(
+        self, ws: Array, duration: Array, accuracy: Array, first: Array
+    ) -> tuple[Flight, Array, Array, Array]:
+        """The last flight; and each segment's scaled start, end, and Jacobian in its block."""
+        (model, scales), units, S = self._parts, self.boundary.units, self.n_segments
+        flow = Flow(self.boundary, duration, accuracy, self.integrator, self.n_steps, S - 1)
+        directions, n = (jnp.eye(units.size) * units)[self._skipped :], model.n_states
+
+        def segment(flight: Flight, item: tuple[Array, Array]) -> tuple[Flight, tuple]:
+            k, w = item
+            if S > 1 and self.start.state is None:  # the first flight seeds the segments
+                w = jnp.where(first & (k > 0), flight.y[:-1] / units, w)
+            at = w * units
+            if not model.free_state:
+                at = jnp.where(k == 0, jnp.concatenate([model.initial_state, at[n:]]), at)
+            before = flow.restart(flight, at, directions)
+            after = flow.advance(before, jnp.where(k + 1 == S, duration, duration * (k + 1) / S))
+            slopes = after.variations[:, :-1].T / units[:, None]
+            if model.free_time:  # the segment's ends both move
+                ends = jax.tree.map(
+                    lambda *pair: jnp.stack(pair),
+                    *((f.t, f.y[:-1], f.arc.u) for f in (before, after)),
+                )
+                rate = jax.vmap(lambda t, w, u: rates(model, model.initial_time + t, w, u)[0])(
+                    *ends
+                )
+                rate *= (ends[0] / duration * scales.duration)[:, None] / units
+                moved = rate[1] - slopes @ rate[0] if S > 1 else rate[1]
+                slopes = jnp.concatenate([slopes, moved[:, None]], 1)
+            return after, (w, after.y[:-1] / units, slopes)
+
+        near = starting_controls(model, self.start, jnp.zeros(1))[0]
+        ready = flow.ready(ws[0] * units, near, len(directions))
+        flight, rows = lax.scan(segment, ready, (jnp.arange(S), ws))
+        return flight, *rows
+
+
+REFIT = False
