@@ -11,13 +11,18 @@ T = TypeVar("T")
 
 
 def second_order(
-    fn: Callable[[Array], Array], z: Array, weights: Array
+    fn: Callable[[Array], Array], z: Array, weights: Array | Callable[[Array], Array]
 ) -> tuple[Array, Array, Array]:
-    """`fn(z)`, its Jacobian, and the Hessian of `weights @ fn(z)`, from one call site of `fn`."""
+    """`fn(z)`, its Jacobian, and the Hessian of `weights @ fn(z)`, from one call site of `fn`.
+
+    The weights may be a function of `fn(z)`; they are not differentiated.
+    """
 
     def value_and_gradient(z: Array) -> tuple[Array, Array]:
         value, pull_back = jax.vjp(fn, z)
-        return value, pull_back(weights)[0]
+        return value, pull_back(
+            weights(lax.stop_gradient(value)) if callable(weights) else weights
+        )[0]
 
     def along(direction: Array) -> tuple[Array, tuple[Array, Array]]:
         (value, _), slopes = jax.jvp(value_and_gradient, (z,), (direction,))

@@ -1,0 +1,196 @@
+"""The backward pass: strong variations (17), gains (23)-(24) and the recursion (27)-(38).
+
+The return function is V = cost + k.theta + penalty |theta|^2 / 2. The penalty is ours: it gives
+V a minimum in the controls where the paper's V has none, and it vanishes at a solution.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ocjax.formulation.stages import Stages
+from ocjax.numerics import riccati
+from ocjax.numerics.autodiff import second_order, select
+from ocjax.numerics.box_qp import BoxStep, box_step
+from ocjax.numerics.linalg import largest
+
+_MAX_EVALUATIONS = 10  # of (17) at one stage
+_TRUSTED_STEP = 0.1  # a Newton step this short ends the search for its minimum
+_LONGEST_TURN = 1.0  # of an angle, in one Newton step
+
+
+class Nominal(NamedTuple):
+    """A trajectory that obeys the dynamics."""
+
+    z: Array  # (N + 1, nz)
+    costs: Array  # (N,)
+    end: Array  # the terminal cost, then theta
+
+
+class Backward(NamedTuple):
+    """The expansion of V about the nominal; V, S and gains are laid out as in `riccati`."""
+
+    V: Array  # (N + 1, ny, ny + p + 1)
+    S: Array  # (N + 1, p, p + 1)
+    a: Array  # (N + 1,): the predicted change in V from using the new control from here on
+    controls: Array  # (N, m): u*
+    gains: Array  # (N, m, ny + p): beta_1 and beta_2
+    slopes: Array  # (N, m): of (17) at the nominal control
+    initial: Array  # (ny, p + 1): the move of the free initial components, by (dk, 1)
+    first_S: Array  # S and a once those have moved too
+    first_a: Array
+    convex: Array
+
+
+class _Candidate(NamedTuple):
+    """(17) expanded about one control."""
+
+    u: Array
+    value: Array
+    Q: Array
+    S: Array
+    proposal: BoxStep
+
+
+def backward_pass(
+    stages: Stages, nominal: Nominal, k: Array, penalty: Array, shift: Array, gauss_newton: bool
+) -> Backward:
+    """Sweep once, adding `shift` times the step's share of the horizon to each joint Hessian."""
+    ny, p, theta = stages.ny, k.size, nominal.end[1:]
+    effective = jnp.append(1.0, k + penalty * theta)
+    curved = effective * (jnp.arange(p + 1) == 0) if gauss_newton else effective
+    _, J, H = second_order(stages.terminal, nominal.z[-1, :ny], curved)
+    C = J[1:]
+    V_end = jnp.concatenate([H + penalty * C.T @ C, C.T, (effective @ J)[:, None]], 1)
+    S_end = jnp.concatenate([jnp.zeros((p, p)), theta[:, None]], 1)
+    lower, upper = (side[0] / stages.units for side in stages.bounds())
+    box = (lower[ny:], upper[ny:]) if "control_bounds" in stages.model.features else None
+
+    def stage(carry: tuple, row: tuple) -> tuple[tuple, tuple]:
+        V, S, a, convex = carry
+        best, slope = _minimise(stages, *row, V, S, shift, box, convex, gauss_newton)
+        V, S, gains, change = _close(best.Q, best.S, best.proposal, ny)
+        a += best.value + change
+        control = best.u + best.proposal.step
+        return (V, S, a, convex & best.proposal.minimum), (V, S, a, control, gains[:, :-1], slope)
+
+    rows = stages.intervals, nominal.z[:-1], nominal.z[1:, :ny], nominal.costs
+    last = V_end, S_end, jnp.zeros(())
+    (V, S, a, convex), outs = lax.scan(stage, (*last, jnp.array(True)), rows, reverse=True)
+    Vs, Ss, As = (jnp.concatenate([rows, end[None]]) for rows, end in zip(outs, last))
+
+    basis, initial = stages.basis, jnp.zeros((ny, p + 1))
+    if basis.shape[1]:
+        Q, S = riccati.open_initial_state(V, S, basis, jnp.zeros(ny))
+        size = len(Q)
+        Q += shift * jnp.eye(*Q.shape)
+        room = ((side - nominal.z[0])[stages.openable] for side in (lower, upper))
+        proposal = box_step(Q[:, :size], Q[:, -1], (next(room), next(room)), 1.0)
+        _, S, gains, change = _close(Q, S, proposal, 0)
+        initial = basis @ jnp.concatenate([gains[:, :-1], proposal.step[:, None]], 1)
+        a, convex = a + change, convex & proposal.minimum
+    return Backward(Vs, Ss, As, *outs[3:], initial, S, a, convex & jnp.isfinite(a))
+
+
+def _close(Q: Array, S: Array, proposal: BoxStep, n: int) -> tuple[Array, Array, Array, Array]:
+    """Take the step, and eliminate the controls that it leaves free. Also gives its gain in V."""
+    size, step = len(Q), proposal.step
+    moved = Q[:, n:size] @ step
+    change = step @ (Q[n:, -1] + 0.5 * moved[n:])
+    S = jnp.concatenate([S[:, :-1], S[:, -1:] + (step @ Q[n:, size:-1])[:, None]], 1)
+    Q_z = jnp.where(jnp.arange(size) < n, Q[:, -1] + moved, 0.0)
+    Q = jnp.concatenate([Q[:, :-1], Q_z[:, None]], 1)
+    rows = jnp.pad(proposal.free, (n, 0), constant_values=True)
+    columns = jnp.pad(rows, (0, Q.shape[1] - size), constant_values=True)
+    V, S, gains, _ = riccati.minimise(
+        jnp.where(rows[:, None] & columns, Q, jnp.eye(*Q.shape)), S, n
+    )
+    return V, S, gains, change
+
+
+def _minimise(
+    stages: Stages,
+    interval: Array,
+    z: Array,
+    following: Array,
+    cost: Array,
+    V: Array,
+    S: Array,
+    shift: Array,
+    box: tuple[Array, Array] | None,
+    worthwhile: Array,
+    gauss_newton: bool,
+) -> tuple[_Candidate, Array]:
+    """Search for the control that minimises (17). Also gives the slope at the nominal control."""
+    ny, nz, periodic = stages.ny, stages.nz, stages.scales.periodic
+    nominal, weight = z[ny:], shift * (interval[1] - interval[0])
+
+    def expand(u: Array, radius: Array) -> _Candidate:
+        point, away = jnp.concatenate([z[:ny], u]), u - nominal
+        if gauss_newton:
+            out, J, H = _first_order(stages, interval, point)
+        else:
+            weights = lambda out: jnp.append(V[:, -1] + V[:, :ny] @ (out[:-1] - following), 1.0)
+            out, J, H = second_order(lambda z: stages.step(interval, z), point, weights)
+        d = out[:-1] - following
+        value = out[-1] - cost + d @ (V[:, -1] + 0.5 * V[:, :ny] @ d) + 0.5 * weight * away @ away
+        g = J[-1] + weight * jnp.pad(away, (ny, 0))
+        Q, shifted = riccati.expand(V, S, J[:-1], H + weight * jnp.eye(nz), g, d)
+        room = box and (box[0] - u, box[1] - u)
+        return _Candidate(u, value, Q, shifted, box_step(Q[ny:, ny:nz], Q[ny:, -1], room, radius))
+
+    def evaluate(carry: tuple) -> tuple:
+        count, _, u, length, best, slope = carry
+        first = count == 0
+        new = expand(u, jnp.maximum(length, 1.0))
+        better = first | ((new.value < best.value) & jnp.isfinite(new.proposal.step).all())
+        best, slope = select(better, new, best), jnp.where(first, new.Q[ny:, -1], slope)
+        step = best.proposal.step
+        settled = best.proposal.minimum & (largest(step) <= _TRUSTED_STEP)
+        after_law = (count == 1) & (stages.model.control_law is not None)
+        length = jnp.where(better | after_law, jnp.maximum(length, 1.0), length / 4)
+        turn = jnp.maximum(largest(step * periodic) / _LONGEST_TURN, 1.0)
+        u = best.u + jnp.minimum(length, 1.0) / turn * step
+        if stages.model.control_law is not None:
+            u = lax.cond(
+                first & ~settled, lambda: _from_law(stages, interval, z, V, box), lambda: u
+            )
+        going = worthwhile & ~settled & (count + 1 < _MAX_EVALUATIONS)
+        return count + 1, going, u, length, best, slope
+
+    zero = jnp.zeros_like(nominal)
+    proposal = BoxStep(zero, zero == 0, jnp.array(False))
+    blank = _Candidate(nominal, jnp.zeros(()), jnp.zeros((nz, nz + S.shape[1])), S, proposal)
+    start = 0, jnp.array(True), nominal, jnp.ones(()), blank, zero
+    return lax.while_loop(lambda carry: carry[1], evaluate, start)[4:]
+
+
+def _from_law(
+    stages: Stages, interval: Array, z: Array, V: Array, box: tuple[Array, Array] | None
+) -> Array:
+    """The user's minimiser of H, on the branch of each angle nearest the nominal control."""
+    model, scales, n = stages.model, stages.scales, stages.model.n_states
+    assert model.control_law is not None
+    t, costate = model.time(interval[0], stages.duration(z)), V[:n, -1] * scales.cost / scales.state
+    u = model.control_law(t, z[:n] * scales.state, costate) / scales.control
+    turns = jnp.round((u - z[stages.ny :]) / (2 * jnp.pi)) * scales.periodic
+    nearest = u - 2 * jnp.pi * turns
+    if box is None:
+        return nearest
+    return jnp.clip(jnp.where((nearest >= box[0]) & (nearest <= box[1]), nearest, u), *box)
+
+
+def _first_order(stages: Stages, interval: Array, z: Array) -> tuple[Array, Array, Array]:
+    """The step, its Jacobian, and in place of its Hessian that of the running cost alone."""
+    model, scales, n = stages.model, stages.scales, stages.model.n_states
+    duration = stages.duration(z)
+
+    def cost(z: Array) -> Array:
+        x, u = z[:n] * scales.state, z[stages.ny :] * scales.control
+        rate = model.running_cost(model.time(interval[0], duration), x, u)
+        return rate * (interval[1] - interval[0]) * duration / scales.cost
+
+    J, out = jax.jacfwd(lambda z: (stages.step(interval, z),) * 2, has_aux=True)(z)
+    return out, J, jax.hessian(cost)(z)

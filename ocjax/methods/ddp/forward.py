@@ -1,0 +1,143 @@
+"""The forward pass: the multiplier step, Tests 1 and 2, and step-size adjustment."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ocjax.formulation.stages import Stages
+from ocjax.methods.ddp.backward import Backward, Nominal
+from ocjax.numerics.linalg import epsilon, largest, solve_definite
+
+# Section V.4 of the paper.
+_NEAR_OPTIMAL = 1e-2
+_TEST_1_TOLERANCE = 0.2
+_TEST_2_TOLERANCE = 0.3
+
+_LEAST_AGREEMENT = 0.3  # of the actual improvement with the predicted one
+_MULTIPLIER_TRIALS = 10
+_CONTROL_TRIALS = 6
+_LONGEST_MULTIPLIER_STEP = 1e3  # relative to the multipliers
+
+
+class Trial(NamedTuple):
+    """A forward pass and the verdict on it."""
+
+    accepted: Array
+    nominal: Nominal
+    dk: Array
+    size: Array  # the share of the full step that was tried
+    shrinkings: Array  # of the part of the interval that gets the new control
+    count: Array
+
+
+def near_optimal(back: Backward) -> Array:
+    """Whether the control is good enough, for these multipliers, to change them."""
+    return jnp.abs(back.first_a) <= _NEAR_OPTIMAL
+
+
+def search(
+    stages: Stages,
+    nominal: Nominal,
+    back: Backward,
+    k: Array,
+    penalty: Array,
+    exact: Array,
+    tests: tuple[bool, bool],
+) -> Trial:
+    """Try multiplier steps (59) of halving size, then the new control alone on shrinking tails.
+
+    If V is not `exact` it is regularised, and overstates the return; then only a result worse
+    than predicted fails a test.
+    """
+    p, V_kk, V_k, theta = k.size, back.first_S[:, :-1], back.first_S[:, -1], nominal.end[1:]
+    floor = epsilon() ** 0.75 * (1 + jnp.abs(jnp.diagonal(V_kk)))
+    full, _ = solve_definite(jnp.diag(floor) - V_kk, V_k)
+    full /= jnp.maximum(largest(full) / (_LONGEST_MULTIPLIER_STEP * (1 + largest(k))), 1.0)
+    # Far from the optimum one full step in both is still worth a try; it solves a quadratic.
+    multiplier_trials = jnp.where(near_optimal(back), _MULTIPLIER_TRIALS, 1 * exact) * (p > 0)
+
+    def returned(trajectory: Nominal, k: Array) -> Array:
+        theta = trajectory.end[1:]
+        return trajectory.costs.sum() + trajectory.end[0] + theta @ (k + 0.5 * penalty * theta)
+
+    V_bar = returned(nominal, k)
+    noise = 100 * epsilon() * (1 + jnp.abs(V_bar) + jnp.abs(k).sum())
+
+    def attempt(previous: Trial) -> Trial:
+        count = previous.count
+        shrinkings = jnp.maximum(count - multiplier_trials, 0)
+        moves_k = count < multiplier_trials
+        size = 0.5 ** jnp.where(moves_k, count, shrinkings)
+        dk = jnp.where(moves_k, size, 0.0) * full
+        # Jacobson's adjustment. Each tail is chosen to promise half as much as the one before.
+        first = jnp.where(shrinkings > 0, jnp.argmax(back.a >= size * back.a[0]), 0)
+        a = jnp.where(shrinkings > 0, back.a[first], back.first_a)
+        gain = dk @ (V_k + 0.5 * V_kk @ dk)
+        magnitude = jnp.abs(a) + jnp.abs(gain)
+        resolved = magnitude > 100 * noise
+
+        def within(error: Array, tolerance: float) -> Array:
+            return ~resolved | (jnp.where(exact, jnp.abs(error), error) <= tolerance * magnitude)
+
+        def test_2(change: Array) -> Array:
+            return within(change - a - gain, _TEST_2_TOLERANCE) if tests[1] else jnp.array(True)
+
+        trajectory, passed = _fly(stages, nominal, back, dk, first, shrinkings == 0, test_2)
+        change = returned(trajectory, k + dk) - V_bar
+        test_1 = within(change - a - gain, _TEST_1_TOLERANCE) | (not tests[0])
+        miss = jnp.maximum(jnp.linalg.norm(theta), jnp.linalg.norm(V_k))
+        closer = jnp.linalg.norm(trajectory.end[1:]) <= miss + noise
+        improved = jnp.where(resolved, change <= _LEAST_AGREEMENT * a, change <= 100 * noise)
+        improved &= (a < 0) | (shrinkings == 0)
+        accepted = passed & jnp.isfinite(change) & jnp.where(moves_k, closer & test_1, improved)
+        return Trial(accepted, trajectory, dk, size, shrinkings, count + 1)
+
+    def unfinished(trial: Trial) -> Array:
+        return ~trial.accepted & (trial.count < multiplier_trials + _CONTROL_TRIALS)
+
+    zero = jnp.zeros((), int)
+    return lax.while_loop(
+        unfinished, attempt, Trial(jnp.array(False), nominal, k, jnp.ones(()), zero, zero)
+    )
+
+
+def _fly(
+    stages: Stages,
+    nominal: Nominal,
+    back: Backward,
+    dk: Array,
+    first: Array,
+    whole: Array,
+    test: Callable[[Array], Array],
+) -> tuple[Nominal, Array]:
+    """Apply the law (22) from stage `first` on, stopping as soon as `test` fails.
+
+    `test` gets the change in V so far: the running cost's, plus the expansion (64) of the rest.
+    """
+    ny, N = stages.ny, stages.n_steps
+    lower, upper = (side[0] / stages.units for side in stages.bounds())
+    y = nominal.z[first, :ny]
+    y = jnp.where(
+        whole, jnp.clip(y + back.initial @ jnp.append(dk, 1.0), lower[:ny], upper[:ny]), y
+    )
+    intervals = stages.intervals
+
+    def stage(carry: tuple) -> tuple:
+        i, _, y, spent, z, costs = carry
+        row = lambda rows: lax.dynamic_index_in_dim(rows, i, keepdims=False)
+        dy, V, S = y - row(nominal.z)[:ny], row(back.V), row(back.S)
+        rest = dy @ (V @ jnp.concatenate([0.5 * dy, dk, jnp.ones(1)]))
+        rest += row(back.a) + dk @ (S @ jnp.append(0.5 * dk, 1.0))
+        u = row(back.controls) + row(back.gains) @ jnp.concatenate([dy, dk])
+        point = jnp.concatenate([y, jnp.clip(u, lower[ny:], upper[ny:])])
+        out = stages.step(row(intervals), point)
+        z = lax.dynamic_update_index_in_dim(z, point, i, 0)
+        costs = lax.dynamic_update_index_in_dim(costs, out[-1], i, 0)
+        return i + 1, test(spent + rest), out[:-1], spent + out[-1] - row(nominal.costs), z, costs
+
+    start = first.astype(jnp.uint32), jnp.array(True), y, jnp.zeros(()), nominal.z, nominal.costs
+    _, passed, y, _, z, costs = lax.while_loop(lambda c: (c[0] < N) & c[1], stage, start)
+    z = jnp.concatenate([z[:-1], jnp.concatenate([y, z[-2, ny:]])[None]])
+    return Nominal(z, costs, stages.terminal(y)), passed

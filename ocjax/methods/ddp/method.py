@@ -1,0 +1,174 @@
+"""The iteration: when to regularise, when to penalise, and when to stop."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ocjax.formulation import linearisation as ln
+from ocjax.formulation.stages import Iterate, Stages, Values
+from ocjax.methods import loop
+from ocjax.methods.ddp import forward
+from ocjax.methods.ddp.backward import Backward, Nominal, backward_pass
+from ocjax.methods.ddp.value_function import value_function
+from ocjax.methods.direct import DirectMethod, Found, Origin
+from ocjax.numerics.autodiff import select
+from ocjax.numerics.linalg import epsilon, largest
+from ocjax.status import Culprit, Part, Status, first_of
+
+_FIRST_SHIFT = 1e-2
+_NEGLIGIBLE_SHIFT = 1e-3
+_MOST_SHIFT = 1e12
+_FIRST_PENALTY = 1.0
+_MOST_PENALTY = 1e4
+_DIVERGED = 1e10
+
+
+class _State(NamedTuple):
+    nominal: Nominal
+    k: Array
+    penalty: Array
+    shift: Array  # the regularisation to try first
+    last_shift: Array  # the latest that convexity called for
+    n_backward_passes: Array
+    n_forward_passes: Array
+
+
+class DDP(DirectMethod):
+    """Differential dynamic programming with strong variations and terminal equalities.
+
+    Takes control bounds, a free final time and free initial components. `solution.details`
+    holds the value function's derivatives and the gains.
+    """
+
+    max_iterations: int = 500
+    gauss_newton: bool = False
+    """Drop the second derivatives of the dynamics and the constraints (iLQR)."""
+    test_1: bool = True
+    """Accept a multiplier step only if the return changes as predicted."""
+    test_2: bool = True
+    """Abandon a forward pass as soon as it leaves the range of the expansion."""
+
+    _refuses = frozenset({"state_bounds", "path_inequality", "terminal_inequality"})
+    _default_tol = (1e-10, 1e-4)
+
+    def _optimise(
+        self, stages: Stages, iterate: Iterate, origin: Origin, log: loop.Log
+    ) -> loop.Outcome:
+        ny, zero, none = stages.ny, jnp.zeros(()), jnp.zeros((), int)
+        z, costs = stages.rollout(iterate.z[0, :ny], iterate.z[:-1, ny:])
+        nominal = Nominal(z, costs, stages.terminal(z[-1, :ny]))
+        state = _State(nominal, iterate.multipliers, zero + _FIRST_PENALTY, zero, zero, none, none)
+
+        @jax.jit  # so that finding its shapes costs no second trace
+        def sweep(nominal: Nominal, k: Array, penalty: Array, shift: Array) -> Backward:
+            return backward_pass(stages, nominal, k, penalty, shift, self.gauss_newton)
+
+        shapes = jax.eval_shape(sweep, *state[:4])
+        blank = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
+
+        def examine(state: _State) -> tuple[loop.Check, tuple[_State, Backward]]:
+            state, back = _convex_sweep(sweep, state, blank)
+            return _check(stages, state, back, self._tolerance), (state, back)
+
+        def advance(_: _State, work: tuple[_State, Backward]) -> tuple[_State, Array, Any]:
+            return _advance(stages, *work, (self.test_1, self.test_2))
+
+        outcome = loop.iterate(self, examine, advance, state, (state, blank), log)
+        best, back = outcome.best
+        latest = (jnp.maximum(a, b) for a, b in zip(best[-2:], outcome.state[-2:]))
+        details = value_function(stages, back, best.penalty, (best.shift, *latest))
+        iterate, values, _ = _first_order_point(stages, best, back)
+        culprit = Culprit.of()
+        if values.equality.size:
+            missed = outcome.residuals.constraint > self._tolerance
+            end = stages.model.time(jnp.ones(()), stages.duration(iterate.z[0]))
+            worst = jnp.argmax(jnp.abs(values.equality))
+            culprit = Culprit.of(missed * int(Part.terminal_equality), worst, end)
+        found = Found(iterate, values.cost, values.inequalities, culprit, details)
+        return outcome._replace(best=found)
+
+
+def _convex_sweep(sweep: Any, state: _State, blank: Backward) -> tuple[_State, Backward]:
+    """Repeat the backward pass, with more regularisation, until every stage has a minimum."""
+    hopeless = ~jnp.isfinite(state.nominal.costs.sum() + state.nominal.end.sum())
+
+    def attempt(carry: tuple) -> tuple:
+        state, _, count = carry
+        recalled = jnp.where(state.last_shift > 0, state.last_shift / 10, _FIRST_SHIFT)
+        shift = jnp.maximum(10 * state.shift, jnp.maximum(recalled, epsilon()))
+        again = state._replace(shift=shift, last_shift=shift)
+        # Near the constraints, a penalty supplies the curvature that they lend the problem.
+        stiffen = (count == 1) & (state.penalty * largest(state.nominal.end[1:]) < 0.1)
+        stiffen &= (state.penalty < _MOST_PENALTY) & (state.k.size > 0)
+        again = select(stiffen, state._replace(penalty=10 * state.penalty), again)
+        state = select(count > 0, again, state)
+        state = state._replace(n_backward_passes=state.n_backward_passes + 1)
+        return state, sweep(*state[:4]), count + 1
+
+    def unfinished(carry: tuple) -> Array:
+        state, back, count = carry
+        return (count == 0) | (~back.convex & ~hopeless & (state.shift < _MOST_SHIFT))
+
+    return lax.while_loop(unfinished, attempt, (state, blank, 0))[:2]
+
+
+def _first_order_point(
+    stages: Stages, state: _State, back: Backward
+) -> tuple[Iterate, Values, Array]:
+    """The nominal as a primal-dual point, its values, and the Lagrangian's gradient there."""
+    (z, costs, end), ny = state.nominal, stages.ny
+    first = (jnp.arange(len(z)) == 0)[:, None] & stages.free
+    costates = back.V[:, :, -1]
+    gradient = jnp.concatenate(
+        [jnp.where(first, costates, 0.0), jnp.pad(back.slopes, ((0, 1), (0, 0)))], 1
+    )
+    inequalities = stages.inequalities(z, jnp.zeros((len(z), 0)), jnp.zeros(0))
+    pressure = gradient[:, stages.bounded]
+    touching = inequalities >= -4 * epsilon() * (1 + jnp.tile(jnp.abs(z[:, stages.bounded]), 2))
+    duals = touching * jnp.maximum(jnp.concatenate([pressure, -pressure], 1), 0.0)
+    held = duals[:, : stages.n_bounded] - duals[:, stages.n_bounded :]
+    gradient -= jnp.pad(held, ((0, 0), (stages.bounded.start, stages.nz - stages.bounded.stop)))
+    iterate = Iterate(z, jnp.where(first, 0.0, costates), state.k + state.penalty * end[1:], duals)
+    values = Values(costs.sum() + end[0], jnp.zeros_like(z[:, :ny]), end[1:], inequalities)
+    return iterate, values, gradient
+
+
+def _check(stages: Stages, state: _State, back: Backward, tol: float) -> loop.Check:
+    iterate, values, gradient = _first_order_point(stages, state, back)
+    size = ln.dual_size(iterate.costates, jnp.zeros((2, 1)), tol)
+    found = ln.residuals(stages, iterate.z, values, gradient / size)
+    # A stationary control that a strong variation improves is not a solution.
+    found = found._replace(
+        stationarity=jnp.maximum(found.stationarity, largest(back.first_a) / size)
+    )
+    verdict = first_of(
+        (values.cost < -_DIVERGED, Status.unbounded),
+        (largest(state.k) > _DIVERGED, Status.infeasible),
+    )
+    return loop.Check(values.cost * stages.scales.cost, found, (state, back), verdict)
+
+
+def _advance(
+    stages: Stages, state: _State, back: Backward, tests: tuple[bool, bool]
+) -> tuple[_State, Array, Any]:
+    nominal, k, penalty, shift = state[:4]
+    trial = forward.search(stages, nominal, back, k, penalty, shift == 0, tests)
+    nominal, k = select(trial.accepted, (trial.nominal, k + trial.dk), (nominal, k))
+    theta = nominal.end[1:]
+    # If no Newton step in k works although the control is optimal, take a first-order one.
+    stuck = (jnp.abs(back.first_a) <= 1e-3 * penalty * theta @ theta) & (largest(trial.dk) == 0)
+    k = jnp.where(stuck, k + penalty * theta, k)
+    penalty = jnp.where(stuck, jnp.minimum(10 * penalty, _DIVERGED), penalty)
+
+    troubled = ~trial.accepted | (trial.shrinkings > (0 if stages.basis.shape[1] else 2))
+    relaxed = jnp.where(shift > _NEGLIGIBLE_SHIFT, shift / 5, 0.0)
+    shift = jnp.where(
+        troubled & ~stuck,
+        jnp.maximum(10 * shift, _FIRST_SHIFT),
+        jnp.where(trial.shrinkings > 0, shift, relaxed),
+    )
+    passes = state.n_backward_passes, state.n_forward_passes + trial.count
+    state = _State(nominal, k, penalty, shift, state.last_shift, *passes)
+    return state, trial.accepted * trial.size, first_of((shift > _MOST_SHIFT, Status.stalled))
