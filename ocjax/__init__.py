@@ -2,10 +2,13 @@
 
 from ocjax import models
 from ocjax.analysis.feedback import feedback
+from ocjax.analysis.gradients import check_gradients
 from ocjax.analysis.hamiltonian import Hamiltonian
+from ocjax.analysis.plot import plot
 from ocjax.analysis.simulate import simulate
 from ocjax.analysis.transition import state_transition
 from ocjax.analysis.verify import verify
+from ocjax.batch import batch
 from ocjax.continuation import continuation
 from ocjax.guess import Guess
 from ocjax.methods.ddp import DDP
@@ -13,11 +16,13 @@ from ocjax.methods.gradient import ConjugateGradient, Optax
 from ocjax.methods.interior_point import InteriorPoint
 from ocjax.methods.shooting import Shooting
 from ocjax.methods.sweep import ModifiedSweep, SuccessiveSweep
-from ocjax.numerics.adaptive import Dopri5, Nystrom
+from ocjax.multistart import multistart
+from ocjax.numerics.adaptive import Dopri5, Dopri8, Nystrom
 from ocjax.numerics.integrators import RK4, Euler
 from ocjax.numerics.radau import Radau
 from ocjax.numerics.roots import LevenbergMarquardt, Newton, NewtonFlow
 from ocjax.problem import DiscreteProblem, Free, Problem
+from ocjax.refine import refine
 from ocjax.solution import Solution
 from ocjax.solve import solve
 from ocjax.status import ConvergenceWarning, Status
@@ -28,6 +33,7 @@ __all__ = [
     "DDP",
     "DiscreteProblem",
     "Dopri5",
+    "Dopri8",
     "Euler",
     "Free",
     "Guess",
@@ -46,9 +52,14 @@ __all__ = [
     "Solution",
     "Status",
     "SuccessiveSweep",
+    "batch",
+    "check_gradients",
     "continuation",
     "feedback",
     "models",
+    "multistart",
+    "plot",
+    "refine",
     "simulate",
     "solve",
     "state_transition",

@@ -24,14 +24,10 @@ class Guess(eqx.Module):
     final_time: Any = None
 
     def __post_init__(self) -> None:
-        for name in ("control", "state"):
-            value = getattr(self, name)
-            if callable(value):
+        for field in dataclasses.fields(self):
+            name, value = field.name, getattr(self, field.name)
+            if callable(value) and name in ("control", "state"):
                 setattr(self, name, inputs.as_function(name, value, "(s)"))
             elif value is not None:
+                # Shapes are checked against the problem, so that a Guess can hold a batch.
                 setattr(self, name, inputs.as_array(f"the guess's {name}", value))
-        for name in ("costate", "multipliers"):
-            if (value := getattr(self, name)) is not None:
-                setattr(self, name, inputs.as_vector(f"the guess's {name}", value))
-        if self.final_time is not None:
-            self.final_time = inputs.as_scalar("the guess's final_time", self.final_time)

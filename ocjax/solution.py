@@ -80,6 +80,7 @@ class Report(NamedTuple):
     discretization_error: Array
     culprit: Culprit
     details: Any = None
+    step_errors: Array | None = None  # (N, 2): of integration, and of holding the control
 
 
 class Solution(eqx.Module):
@@ -101,6 +102,7 @@ class Solution(eqx.Module):
     details: Any
     _curves: Curves
     _culprit: Culprit
+    _step_errors: Array | None
     _control_bounds: tuple[Array, Array]
     method: Any = eqx.field(static=True)
     state_names: tuple[str, ...] = eqx.field(static=True)

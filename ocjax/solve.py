@@ -44,20 +44,25 @@ def solve(
 
 def solve_quietly(problem: Any, method: Any = None, guess: Any = None) -> Solution:
     """`solve` without the warning, for callers that handle failure themselves."""
-    method = _DEFAULT_METHOD if method is None else method
+    method = checked_method(method)
     if not isinstance(problem, Problem | DiscreteProblem):
         raise TypeError(f"problem must be a Problem or a DiscreteProblem; got {problem!r}")
-    if not isinstance(method, Method):
-        raise TypeError(f"method must be one such as ocjax.DDP(); got {method!r}")
     if isinstance(guess, Solution):
         guess = Earlier.of(guess)
     elif guess is None:
         guess = _NO_GUESS
-    elif not isinstance(guess, Guess):
+    elif not isinstance(guess, Guess | Earlier):
         raise TypeError(f"guess must be a Guess or a Solution; got {guess!r}")
     if not jax.config.jax_enable_x64:  # type: ignore
         _warn_of_float32()
     return _solve(method, Sealed.of((problem, guess)))
+
+
+def checked_method(method: Any) -> Method:
+    """The method, or the default for None."""
+    if method is not None and not isinstance(method, Method):
+        raise TypeError(f"method must be one such as ocjax.DDP(); got {method!r}")
+    return _DEFAULT_METHOD if method is None else method
 
 
 def warn_on_failure(solution: Solution) -> None:
@@ -106,6 +111,7 @@ def _solve(method: Method, sealed: Sealed) -> Solution:
         details=report.details,
         _curves=trajectory.curves,
         _culprit=report.culprit,
+        _step_errors=report.step_errors,
         _control_bounds=model.control_bounds,
         method=method,
         state_names=problem.state_names or tuple(f"x{i}" for i in range(n)),

@@ -59,6 +59,11 @@ class Status(eqx.Enumeration):
         "The final time seems locked above its optimum. Start from a final time below the "
         "expected one."
     )
+    not_minimal = (
+        "The conditions hold, but not for a minimum: the control does not minimise the "
+        "Hamiltonian, or the extremal is one of the opposite cost. Check `control_law` and the "
+        "sign of the costate (ocjax minimises H), or start from another guess."
+    )
 
 
 class Part(IntEnum):

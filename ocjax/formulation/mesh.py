@@ -4,11 +4,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from ocjax.formulation.stages import Stages
+from ocjax.formulation.stages import Iterate, Stages
+from ocjax.numerics.curves import polyline
 from ocjax.numerics.kernel import map_rows
-from ocjax.numerics.linalg import epsilon
+from ocjax.numerics.linalg import epsilon, largest
 
 _PARTS = 3
 _EVEN_SHARE = 0.15  # of the mesh points, so that no stretch is left bare
@@ -20,6 +22,30 @@ class Subdivision(NamedTuple):
     inner: Array  # (N, 2, ny): y a third and two thirds of the way
     miss: Array  # (N, ny + 1): the finer result less the coarse one, for y and the cost
     costs: Array  # (N,)
+
+
+class Accuracy(NamedTuple):
+    """How well a solution of the stages stands for the continuous one. Errors are relative."""
+
+    inner: Array  # as in `Subdivision`
+    integration: Array  # the worst state's, or the cost's, sum of local errors
+    total: Array  # that, or the cost lost by holding the control if it is more
+    step_errors: Array  # (N, 2): both kinds
+
+
+def assess(stages: Stages, iterate: Iterate, cost: Array) -> Accuracy:
+    """Estimate the discretisation error, which for a discrete problem is zero."""
+    N, zero = stages.n_steps, jnp.zeros(())
+    if stages.model.discrete:
+        return Accuracy(jnp.zeros((N, 0, stages.ny)), zero, zero, jnp.zeros((N, 2)))
+    parts = subdivide(stages, iterate.z)
+    integration, local = _integration_error(stages, iterate.z, parts)
+    # A cost that happens to be near zero is judged by how much the states move it.
+    floor = 1e-3 * largest(iterate.costates) + epsilon()
+    size = jnp.maximum(jnp.maximum(jnp.abs(cost), jnp.abs(parts.costs).sum()), floor)
+    lost = _control_error(stages, iterate.z, iterate.costates) / size
+    total = jnp.maximum(integration, lost.sum())
+    return Accuracy(parts.inner, integration, total, jnp.stack([local, lost], 1))
 
 
 def subdivide(stages: Stages, z: Array, *, in_kernel: bool = True) -> Subdivision:
@@ -43,7 +69,7 @@ def subdivide(stages: Stages, z: Array, *, in_kernel: bool = True) -> Subdivisio
     return map_rows(of_step, stages.intervals, z[:-1], loop=in_kernel and stages.model.fits_kernel)
 
 
-def integration_error(stages: Stages, z: Array, parts: Subdivision) -> tuple[Array, Array]:
+def _integration_error(stages: Stages, z: Array, parts: Subdivision) -> tuple[Array, Array]:
     """The local errors, relative to each state's size: the largest sum, and each step's worst."""
     sizes = jnp.append(jnp.max(jnp.abs(z[:, : stages.ny]), 0), jnp.sum(jnp.abs(parts.costs)))
     # A state that stays near zero, or a cost that does, is judged by its scale.
@@ -54,7 +80,7 @@ def integration_error(stages: Stages, z: Array, parts: Subdivision) -> tuple[Arr
     return jnp.max(jnp.sum(errors, 0)), jnp.max(errors, 1)
 
 
-def control_error(stages: Stages, z: Array, costates: Array) -> Array:
+def _control_error(stages: Stages, z: Array, costates: Array) -> Array:
     """The scaled cost lost on each step by holding its control constant.
 
     Across a step H_u drifts by some D while the best control drifts by some du, which costs
@@ -89,21 +115,24 @@ def control_error(stages: Stages, z: Array, costates: Array) -> Array:
     return jnp.where(jnp.isfinite(loss), loss, 0.0)
 
 
-def equidistribute(mesh: Array, errors: list[tuple[Array, int]], n_steps: int) -> Array:
-    """A mesh of `n_steps` for errors given as (value on each step, order of their sum).
+def steps_needed(errors: Array, order: int, tol: float) -> Array:
+    """For each step, how many should replace it so that both kinds of error sum to `tol`.
 
-    Each error asks for the density that minimises its sum, in proportion to how many steps it
-    needs.
+    `errors` (N, 2) are those of an integrator of `order`, and of holding the control. The answer
+    is the least total that achieves this, if the errors shrink at their asymptotic rates.
     """
+    orders = np.array([order, 2.0])
+    weights = errors ** (1 / (orders + 1))
+    return jnp.max(weights * (weights.sum(0) / tol) ** (1 / orders), 1)
+
+
+def equidistribute(mesh: Array, wanted: Array, n_steps: int) -> Array:
+    """A mesh of `n_steps` that gives each old step a share in proportion to `wanted`."""
     widths = jnp.diff(mesh)
-    wanted = jnp.zeros_like(widths)
-    for error, order in errors:
-        weight = error ** (1 / (order + 1))
-        wanted = jnp.maximum(wanted, weight * weight.sum() ** (1 / order))
-    padded = jnp.pad(wanted, 1, mode="edge")
+    padded = jnp.concatenate([wanted[:1], wanted, wanted[-1:]])
     wanted = 0.5 * wanted + 0.25 * (padded[:-2] + padded[2:])
     share = jnp.where(wanted.sum() > 0, wanted / wanted.sum(), widths)
     share = (1 - _EVEN_SHARE) * share + _EVEN_SHARE * widths
     cumulative = jnp.cumsum(jnp.pad(share, (1, 0)))
-    inner = jnp.interp(jnp.arange(1, n_steps) / n_steps * cumulative[-1], cumulative, mesh)
-    return jnp.concatenate([jnp.zeros(1), inner, jnp.ones(1)])
+    inner = polyline(cumulative, mesh[:, None])(np.arange(1, n_steps) / n_steps)
+    return jnp.concatenate([jnp.zeros(1), inner[:, 0], jnp.ones(1)])

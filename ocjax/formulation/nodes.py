@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ocjax.formulation.model import Model
@@ -37,24 +38,34 @@ def sample_start(model: Model, start: Start, mesh: Array) -> Nodes:
         multipliers = jnp.zeros(model.terminal_equality.size)
     costates = jnp.zeros((rows, n)) if start.costate is None else start.costate(mesh)
     q, r = model.path_inequality.size, model.terminal_inequality.size
-    along, terminal, time = jnp.zeros((rows, n + m + q)), jnp.zeros(r), jnp.zeros(())
-    if (duals := start.inequality_multipliers) is not None and start.state is not None:
-        along = _move_multipliers(jnp.concatenate(duals[:3], 1), start.state.knots, mesh)
-        terminal, time = duals.terminal, duals.final_time
-    duals = InequalityMultipliers(*jnp.split(along, [n, n + m], 1), terminal, time)
+    duals = InequalityMultipliers(*map(jnp.zeros, [(rows, n), (rows, m), (rows, q), (r,), ()]))
+    if start.inequality_multipliers is not None and start.state is not None:
+        duals = _move_multipliers(start.inequality_multipliers, start.state.knots, mesh)
     return Nodes(mesh, start.duration, xs, us, costates, multipliers, duals)
 
 
-def _move_multipliers(rows: Array, old: Array, new: Array) -> Array:
+def resample(found: Trajectory, old: Array, new: Array) -> Nodes:
+    """A direct solution, taken from one mesh to another of the same size."""
+    n, duals = found.xs.shape[1], found.inequality_multipliers
+    assert duals is not None
+    both = polyline(old, jnp.concatenate([found.xs, found.costates], 1))(new)
+    us = found.us[interval(old, jnp.append(0.5 * (new[:-1] + new[1:]), 1.0))]
+    duration = found.ts[-1] - found.ts[0]
+    duals = _move_multipliers(duals, old, new)
+    return Nodes(new, duration, both[:, :n], us, both[:, n:], found.multipliers, duals)
+
+
+def _move_multipliers(
+    duals: InequalityMultipliers, old: Array, new: Array
+) -> InequalityMultipliers:
     """Share out each node's multiplier by the overlap of the steps that follow the nodes."""
+    rows = jnp.concatenate(duals[:3], 1)
     cumulative = jnp.cumsum(jnp.pad(rows[:-1], ((1, 0), (0, 0))), 0)
-    k = interval(old, new)
-    width = old[k + 1] - old[k]
-    fraction = jnp.clip((new - old[k]) / jnp.where(width > 0, width, 1.0), 0.0, 1.0)
-    moved = jnp.diff(cumulative[k] + fraction[:, None] * rows[k], axis=0)
-    same = jnp.all(jnp.abs(old - new) < 1e-12) if old.size == new.size else None
-    moved = jnp.concatenate([moved, rows[-1:]])
-    return moved if same is None else jnp.where(same, rows, moved)
+    moved = jnp.concatenate([jnp.diff(polyline(old, cumulative)(new), axis=0), rows[-1:]])
+    if old.size == new.size:  # the sums would round away the smallest multipliers
+        moved = jnp.where(jnp.all(jnp.abs(old - new) < 1e-12), rows, moved)
+    widths = np.cumsum([part.shape[1] for part in duals[:2]])
+    return InequalityMultipliers(*jnp.split(moved, widths, 1), *duals[3:])
 
 
 def to_iterate(stages: Stages, nodes: Nodes) -> Iterate:

@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 from ocjax.formulation import linearisation as ln
 from ocjax.formulation.model import Model
@@ -27,15 +28,19 @@ def iterate_tangent(stages: Stages, iterate: Iterate, active: Array, model_dot: 
         moved = eqx.tree_at(lambda s: s.model, stages, model)
         return jax.grad(_lagrangian)(iterate, moved, active)
 
-    def jacobian_times(step: Iterate) -> Iterate:
-        return jax.jvp(lambda w: conditions(stages.model, w), (iterate,), (step,))[1]
-
-    def solve(_: object, rhs: Iterate) -> Iterate:
-        return kernel.fuse(_solve, *lax.stop_gradient((stages, iterate)), active, rhs)
-
     _, change = jax.jvp(lambda model: conditions(model, iterate), (stages.model,), (model_dot,))
-    rhs = jax.tree.map(jnp.negative, change)
-    return lax.custom_linear_solve(jacobian_times, rhs, solve, symmetric=True)
+    # One vector, since JAX cannot transpose a solve some of whose leaves are constant zeros.
+    rhs, unflatten = ravel_pytree(change)
+
+    def jacobian_times(step: Array) -> Array:
+        product = jax.jvp(lambda w: conditions(stages.model, w), (iterate,), (unflatten(step),))[1]
+        return ravel_pytree(product)[0]
+
+    def solve(_: object, rhs: Array) -> Array:
+        point = lax.stop_gradient((stages, iterate))
+        return kernel.fuse(lambda: ravel_pytree(_solve(*point, active, unflatten(rhs)))[0])
+
+    return unflatten(lax.custom_linear_solve(jacobian_times, -rhs, solve, symmetric=True))
 
 
 def _lagrangian(w: Iterate, stages: Stages, active: Array) -> Array:

@@ -24,6 +24,7 @@ class Earlier(NamedTuple):
     curves: Curves
     multipliers: Array
     inequality_multipliers: InequalityMultipliers | None
+    mesh: Array | None = None  # for the new solve, if not the solution's own
 
     @classmethod
     def of(cls, solution: Solution) -> "Earlier":
@@ -43,6 +44,7 @@ class Start(NamedTuple):
     # These come only from a solution. Its nodes are the knots of `state`.
     costate: Curve | None = None
     inequality_multipliers: InequalityMultipliers | None = None
+    mesh: Array | None = None
 
 
 def build_start(model: Model, guess: Guess | Earlier, n_steps: int) -> Start:
@@ -50,17 +52,25 @@ def build_start(model: Model, guess: Guess | Earlier, n_steps: int) -> Start:
     if isinstance(guess, Earlier):
         return _from_solution(model, guess)
     n, p = model.n_states, model.terminal_equality.size
-    for name, size in (("costate", n), ("multipliers", p)):
-        if (value := getattr(guess, name)) is not None and value.size != size:
-            raise ValueError(f"the guess's {name} has length {value.size}; expected {size}")
+    costate, multipliers = _vector(guess, "costate", n), _vector(guess, "multipliers", p)
+    final_time = _vector(guess, "final_time", 1)
     knots = jnp.arange(n_steps + 1) / n_steps
     control, state = None, None
     if guess.control is not None:
         control = steps(knots, _sample("control", guess.control, knots[:-1], model.n_controls))
     if guess.state is not None:
         state = polyline(knots, _sample("state", guess.state, knots, n))
-    duration = _duration(model, guess.final_time)
-    return Start(duration, control, state, guess.costate, guess.multipliers)
+    duration = _duration(model, None if final_time is None else final_time[0])
+    return Start(duration, control, state, costate, multipliers)
+
+
+def _vector(guess: Guess, name: str, size: int) -> Array | None:
+    value = getattr(guess, name)
+    if value is None:
+        return None
+    if value.size != size or sum(length != 1 for length in value.shape) > 1:
+        raise ValueError(f"the guess's {name} has shape {value.shape}; expected ({size},)")
+    return value.ravel()
 
 
 def _duration(model: Model, final_time: Array | None) -> Array:
@@ -109,7 +119,8 @@ def _from_solution(model: Model, earlier: Earlier) -> Start:
         if duals.terminal.size != model.terminal_inequality.size:
             duals = duals._replace(terminal=jnp.zeros(model.terminal_inequality.size))
     multipliers = earlier.multipliers if same else None
-    return Start(duration, control, state, costate(jnp.zeros(())), multipliers, costate, duals)
+    first_costate = costate(jnp.zeros(()))
+    return Start(duration, control, state, first_costate, multipliers, costate, duals, earlier.mesh)
 
 
 def starting_controls(model: Model, start: Start, s: Array) -> Array:

@@ -10,14 +10,14 @@ from jax import Array, lax
 from ocjax import inputs
 from ocjax.formulation import mesh as meshes
 from ocjax.formulation.model import Model
-from ocjax.formulation.nodes import Nodes, sample_start, to_iterate, to_trajectory
+from ocjax.formulation.nodes import Nodes, resample, sample_start, to_iterate, to_trajectory
 from ocjax.formulation.scaling import Scales, estimate_scales
 from ocjax.formulation.sensitivity import iterate_tangent
 from ocjax.formulation.stages import Iterate, Stages
-from ocjax.formulation.start import Earlier, Start, build_start
+from ocjax.formulation.start import Start
 from ocjax.methods.base import Method
 from ocjax.methods.loop import Log, Outcome
-from ocjax.numerics.autodiff import select
+from ocjax.numerics.autodiff import select, zeros_of
 from ocjax.solution import Report, Trajectory
 from ocjax.status import Culprit, Part, Status, first_of
 
@@ -92,31 +92,32 @@ class DirectMethod(Method):
     def _run_pass(
         self, model: Model, nodes: Nodes, origin: Origin, log: Log
     ) -> tuple[Point, Report, Array]:
-        """Scale, optimise and estimate the error. Also gives the error of each step."""
+        """Scale, optimise and estimate the error. Also gives the error of integration alone."""
         scales = estimate_scales(model, nodes.xs, nodes.us, nodes.mesh, nodes.duration)
         stages = Stages(model, scales, nodes.mesh, self.integrator)
         outcome = self._optimise(stages, to_iterate(stages, nodes), origin, log)
         found: Found = outcome.best
-        z, N = found.iterate.z, stages.n_steps
-        inner, error, errors = jnp.zeros((N, 0, stages.ny)), jnp.zeros(()), jnp.zeros(N)
-        if not model.discrete:
-            parts = meshes.subdivide(stages, z)
-            inner, (error, errors) = parts.inner, meshes.integration_error(stages, z, parts)
-        active = stages.present & (N * found.iterate.duals > jnp.maximum(-found.inequalities, 0))
-        point = Point(found.iterate, found.cost, inner, active, scales, nodes.mesh)
+        accuracy = meshes.assess(stages, found.iterate, found.cost)
+        room = jnp.maximum(-found.inequalities, 0)
+        active = stages.present & (stages.n_steps * found.iterate.duals > room)
+        point = Point(found.iterate, found.cost, accuracy.inner, active, scales, nodes.mesh)
 
-        lower, upper = model.state_bounds
-        x0 = jnp.where(stages.free[: lower.size], jnp.clip(nodes.xs[0], lower, upper), nodes.xs[0])
-        excess = jnp.maximum(lower - x0, x0 - upper) / scales.state
-        outside = jnp.max(excess) > self._tolerance
-        inaccurate = (outcome.status == Status.success) & ~(error <= self._error_limit)
-        status = first_of(
-            (outside, Status.infeasible), (inaccurate, Status.inaccurate), otherwise=outcome.status
+        coarse = (outcome.status == Status.success) & ~(accuracy.integration <= self._error_limit)
+        status, culprit = (
+            first_of((coarse, Status.inaccurate), otherwise=outcome.status),
+            found.culprit,
         )
-        at_start = Culprit.of(Part.state_bounds, jnp.argmax(excess), model.initial_time)
-        culprit = select(outside, at_start, found.culprit)
-        report = outcome.report(error, found.details)._replace(status=status, culprit=culprit)
-        return point, report, errors
+        if "state_bounds" in model.features:
+            # No iteration can mend a fixed initial state that breaks its bounds.
+            (lower, upper), (least, most) = model.state_bounds, model.initial_bounds
+            excess = jnp.maximum(lower - most, least - upper) / scales.state
+            outside = jnp.max(excess) > self._tolerance
+            status = first_of((outside, Status.infeasible), otherwise=status)
+            at_start = Culprit.of(Part.state_bounds, jnp.argmax(excess), model.initial_time)
+            culprit = select(outside, at_start, culprit)
+        report = outcome.report(accuracy.total, found.details)
+        report = report._replace(status=status, culprit=culprit, step_errors=accuracy.step_errors)
+        return point, report, accuracy.integration
 
     def _run_passes(
         self, model: Model, first: Nodes, origin: Origin, adapt: bool
@@ -128,37 +129,36 @@ class DirectMethod(Method):
 
         def one_pass(carry: tuple) -> tuple:
             _, nodes, origin, moves, log, best = carry
-            point, report, errors = run(model, nodes, origin, log)
+            point, report, error = run(model, nodes, origin, log)
             log = Log(report.n_iterations, jnp.stack(report.history, 1))
             solved = (report.status == Status.success) | (report.status == Status.inaccurate)
             # A solution beats a failure. Solutions rank by their error, failures by their miss.
             miss = jnp.maximum(report.residuals.dynamics, report.residuals.constraint)
-            rank = jnp.where(solved, -1 / (1 + report.discretization_error), miss)
+            rank = jnp.where(solved, -1 / (1 + error), miss)
             improved = jnp.isnan(best[0]) | (rank < best[0])
-            best = select(improved, (rank, point, report), best)
-            move = solved & adapt & (report.discretization_error > aim) & (moves < _MAX_MESH_MOVES)
+            best = lax.cond(improved, lambda: (rank, point, report), lambda: best)
+            move = solved & adapt & (error > aim) & (moves < _MAX_MESH_MOVES)
             retry = ~solved & (moves == 0) & (origin.attempt + 1 < self._attempts)
-            retry &= (report.status != Status.unbounded) & (log.n_iterations > 0)
+            retry &= report.status != Status.unbounded
             if adapt:
-                nodes = lax.cond(move, lambda: self._moved(model, point, errors), lambda: first)
+                moved = lambda: self._moved(model, point, report.step_errors, aim)
+                nodes = lax.cond(move, moved, lambda: first)
             origin = Origin(move, origin.control_only, origin.attempt + retry)
             going = (move | retry) & (log.n_iterations < self.max_iterations)
             return going, nodes, origin, moves + move, log, best
 
         log = Log.empty(self)
-        shapes = jax.eval_shape(run, model, first, origin, log)[:2]
-        blank = jnp.full((), jnp.nan), *jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
+        blank = jnp.full((), jnp.nan, float), *zeros_of(run, model, first, origin, log)[:2]
         carry = jnp.array(True), first, origin, jnp.zeros((), int), log, blank
         *_, log, (_, point, report) = lax.while_loop(lambda c: c[0], one_pass, carry)
         history = type(report.history)(*log.rows.T)
         return point, report._replace(n_iterations=log.n_iterations, history=history)
 
-    def _moved(self, model: Model, point: Point, errors: Array) -> Nodes:
-        """A solution, sampled on a mesh that evens out its integration error."""
-        mesh = meshes.equidistribute(point.mesh, [(errors, self.integrator.order)], errors.size)
-        found = self._assemble(model, point)
-        earlier = Earlier(found.ts, found.curves, found.multipliers, found.inequality_multipliers)
-        return sample_start(model, build_start(model, earlier, errors.size), mesh)
+    def _moved(self, model: Model, point: Point, errors: Array, aim: float) -> Nodes:
+        """A solution, sampled on a mesh that evens out its error."""
+        wanted = meshes.steps_needed(errors, self.integrator.order, aim)
+        mesh = meshes.equidistribute(point.mesh, wanted, len(errors))
+        return resample(self._assemble(model, point), point.mesh, mesh)
 
     def _stages(self, model: Model, point: Point) -> Stages:
         return Stages(model, *lax.stop_gradient((point.scales, point.mesh)), self.integrator)
@@ -188,6 +188,8 @@ def _zero_tangent(leaf: Array) -> Any:
 def _inherited_mesh(start: Start, n_steps: int) -> Array:
     """The density of a direct solution's mesh over [0, 1], in `n_steps` steps."""
     even = jnp.arange(n_steps + 1) / n_steps
+    if start.mesh is not None:
+        return start.mesh
     if start.state is None or start.inequality_multipliers is None:
         return even
     knots = start.state.knots

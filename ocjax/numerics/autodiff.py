@@ -37,17 +37,17 @@ def select(condition: Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
-def nan_unless(valid: Array, tangents: T) -> T:
-    """The linear map that leaves `tangents` alone if `valid` and makes them NaN if not.
+def zeros_of(fn: Callable[..., T], *args: Any) -> T:
+    """Zeros shaped like `fn(*args)`, to start a loop. If `fn` is jitted its trace is reused."""
+    return jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(fn, *args))
+
+
+def nan_unless(valid: Array, tangent: Array) -> Array:
+    """The linear map that leaves `tangent` alone if `valid` and makes it NaN if not.
 
     Multiplying by NaN would also spoil, in reverse mode, a gradient that never used these
     values. Here a zero cotangent stays zero.
     """
-
-    def forward(_: Any, x: T) -> T:
-        return jax.tree.map(lambda a: jnp.where(valid, a, jnp.nan), x)
-
-    def backward(_: Any, x: T) -> T:
-        return jax.tree.map(lambda a: jnp.where(valid | (a == 0), a, jnp.nan), x)
-
-    return lax.custom_linear_solve(lambda x: x, tangents, forward, backward)
+    forward = lambda _, x: jnp.where(valid, x, jnp.nan)
+    backward = lambda _, x: jnp.where(valid | (x == 0), x, jnp.nan)
+    return lax.custom_linear_solve(lambda x: x, tangent, forward, backward)

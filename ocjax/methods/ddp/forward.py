@@ -53,8 +53,10 @@ def search(
     """
     p, V_kk, V_k, theta = k.size, back.first_S[:, :-1], back.first_S[:, -1], nominal.end[1:]
     floor = epsilon() ** 0.75 * (1 + jnp.abs(jnp.diagonal(V_kk)))
-    full, _ = solve_definite(jnp.diag(floor) - V_kk, V_k)
-    full /= jnp.maximum(largest(full) / (_LONGEST_MULTIPLIER_STEP * (1 + largest(k))), 1.0)
+    full, pivot = solve_definite(jnp.diag(floor) - V_kk, V_k)
+    # V is linear in k when bounds hold every control, and then says nothing of how far to go.
+    longest = jnp.where(pivot > 10 * largest(floor), _LONGEST_MULTIPLIER_STEP, 2.0)
+    full /= jnp.maximum(largest(full) / (longest * (1 + largest(k))), 1.0)
     # Far from the optimum one full step in both is still worth a try; it solves a quadratic.
     multiplier_trials = jnp.where(near_optimal(back), _MULTIPLIER_TRIALS, 1 * exact) * (p > 0)
 

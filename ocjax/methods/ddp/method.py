@@ -13,14 +13,15 @@ from ocjax.methods.ddp import forward
 from ocjax.methods.ddp.backward import Backward, Nominal, backward_pass
 from ocjax.methods.ddp.value_function import value_function
 from ocjax.methods.direct import DirectMethod, Found, Origin
-from ocjax.numerics.autodiff import select
+from ocjax.numerics.autodiff import select, zeros_of
 from ocjax.numerics.linalg import epsilon, largest
 from ocjax.status import Culprit, Part, Status, first_of
 
 _FIRST_SHIFT = 1e-2
 _NEGLIGIBLE_SHIFT = 1e-3
 _MOST_SHIFT = 1e12
-_FIRST_PENALTY = 1.0
+_FIRST_PENALTY = 50.0
+_INFORMED_PENALTY = 1.0  # when multipliers are given and there is no duration to collapse
 _MOST_PENALTY = 1e4
 _DIVERGED = 1e10
 
@@ -59,14 +60,15 @@ class DDP(DirectMethod):
         ny, zero, none = stages.ny, jnp.zeros(()), jnp.zeros((), int)
         z, costs = stages.rollout(iterate.z[0, :ny], iterate.z[:-1, ny:])
         nominal = Nominal(z, costs, stages.terminal(z[-1, :ny]))
-        state = _State(nominal, iterate.multipliers, zero + _FIRST_PENALTY, zero, zero, none, none)
+        informed = jnp.any(iterate.multipliers != 0) & (not stages.model.free_time)
+        penalty = zero + jnp.where(informed, _INFORMED_PENALTY, _FIRST_PENALTY)
+        state = _State(nominal, iterate.multipliers, penalty, zero, zero, none, none)
 
         @jax.jit  # so that finding its shapes costs no second trace
         def sweep(nominal: Nominal, k: Array, penalty: Array, shift: Array) -> Backward:
             return backward_pass(stages, nominal, k, penalty, shift, self.gauss_newton)
 
-        shapes = jax.eval_shape(sweep, *state[:4])
-        blank = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
+        blank = zeros_of(sweep, *state[:4])
 
         def examine(state: _State) -> tuple[loop.Check, tuple[_State, Backward]]:
             state, back = _convex_sweep(sweep, state, blank)
@@ -160,7 +162,8 @@ def _advance(
     # If no Newton step in k works although the control is optimal, take a first-order one.
     stuck = (jnp.abs(back.first_a) <= 1e-3 * penalty * theta @ theta) & (largest(trial.dk) == 0)
     k = jnp.where(stuck, k + penalty * theta, k)
-    penalty = jnp.where(stuck, jnp.minimum(10 * penalty, _DIVERGED), penalty)
+    straying = (largest(theta) > 1.5 * largest(state.nominal.end[1:])) & (largest(theta) > 0.5)
+    penalty = jnp.where(stuck | straying, jnp.minimum(10 * penalty, _DIVERGED), penalty)
 
     troubled = ~trial.accepted | (trial.shrinkings > (0 if stages.basis.shape[1] else 2))
     relaxed = jnp.where(shift > _NEGLIGIBLE_SHIFT, shift / 5, 0.0)

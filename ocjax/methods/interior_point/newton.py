@@ -10,6 +10,7 @@ from ocjax.formulation import linearisation as ln
 from ocjax.formulation.stages import Iterate, Stages
 from ocjax.methods.interior_point.barrier import Give, Layout
 from ocjax.numerics import riccati
+from ocjax.numerics.autodiff import zeros_of
 
 _FIRST_SHIFT = 1e-3
 _LEAST_SHIFT = 1e-14
@@ -63,9 +64,7 @@ def direction(
     def unfinished(carry: tuple) -> Array:
         return ~carry[0].convex & (carry[2] < _MOST_SHIFT)
 
-    blank = jax.tree.map(
-        lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(backward, least_shift)
-    )
+    blank = zeros_of(backward, least_shift)
     sweep, shift, _ = lax.while_loop(unfinished, attempt, (blank, least_shift, least_shift))
     dz, costates = riccati.forward(lq, sweep, give.defects)
     costates = jnp.where((jnp.arange(len(dz)) == 0)[:, None] & stages.free, 0.0, costates)

@@ -1,0 +1,160 @@
+"""Map a function over many inputs: on every core or device, in bounded memory."""
+
+import concurrent.futures
+import functools
+import os
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from tqdm.auto import tqdm
+
+from ocjax.inputs import Function, as_count, as_function
+from ocjax.numerics import kernel
+
+_CHUNKS_PER_CORE = 32  # so that no core idles for long at the end
+_LARGEST_CPU_CHUNK = 64
+_LARGEST_ACCELERATOR_CHUNK = 4096
+_QUIET_SECONDS = 2.0
+
+
+def batch(
+    fn: Callable[[Any], Any],
+    inputs: Any,
+    *,
+    chunk_size: int | None = None,
+    progress: bool | None = None,
+) -> Any:
+    """The result of `jax.vmap(fn)(inputs)`, computed in chunks on all cores or devices.
+
+    `inputs` is an array or a pytree of arrays that share their leading axis. Each core or device
+    takes `chunk_size` members at a time, and only what `fn` returns is kept. `progress` forces
+    the bar on or off; by default long runs show it in a terminal or a notebook. Under
+    `jax.distributed` every process passes the same inputs and gets the whole result.
+    """
+    fn = as_function("fn", fn, "of one member of `inputs`")
+    inputs, size = _checked(inputs)
+    devices = jax.devices()
+    n_threads = _n_cores() if len(devices) == 1 and jax.default_backend() == "cpu" else 1
+    if chunk_size is None:
+        chunk_size = _default_chunk(size, max(n_threads, len(devices)))
+    chunk_size = min(as_count("chunk_size", chunk_size), -(-size // len(devices)))
+    width = chunk_size * len(devices)
+    if _is_traced(inputs):
+        return jax.lax.map(fn, inputs, batch_size=chunk_size)
+    x64, portable = jax.config.jax_enable_x64, kernel.portable.value  # type: ignore
+
+    def compute(start: int) -> tuple[int, Any]:
+        # A short last chunk repeats its last member, so that one compilation serves.
+        rows = np.minimum(np.arange(start, start + width), size - 1)
+        chunk = jax.tree.map(lambda a: a[rows], inputs)
+        with jax.enable_x64(x64), kernel.portable(portable):  # these are local to a thread
+            result = _map(fn, chunk) if len(devices) == 1 else _map_on_devices(fn, chunk, devices)
+        return start, result if _is_traced(result) else jax.block_until_ready(result)
+
+    _, first = compute(0)
+    if _is_traced(first):  # under jit, or fn closes over a value that is being differentiated
+        return jax.lax.map(fn, inputs, batch_size=chunk_size)
+    leaves, structure = jax.tree.flatten(first)
+    outputs = [np.empty((size, *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
+    with _progress_bar(size, progress) as bar:
+
+        def store(start: int, result: Any) -> None:
+            count = min(width, size - start)
+            for output, leaf in zip(outputs, jax.tree.leaves(result)):
+                output[start : start + count] = np.asarray(leaf)[:count]
+            bar.update(count)
+
+        store(0, first)
+        for start, result in _in_threads(compute, range(width, size, width), n_threads):
+            store(start, result)
+    return structure.unflatten(jax.device_put(outputs.pop(0)) for _ in leaves)
+
+
+def _checked(inputs: Any) -> tuple[Any, int]:
+    """The inputs as host arrays, and their number."""
+
+    def is_numbers(node: Any) -> bool:
+        plain = lambda leaf: isinstance(leaf, int | float | np.number)
+        return isinstance(node, list | range) and all(map(plain, jax.tree.leaves(list(node))))
+
+    def on_host(leaf: Any) -> Any:
+        keep = isinstance(leaf, jax.Array) and (
+            _is_traced(leaf) or jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        )
+        return leaf if keep else np.asarray(leaf)
+
+    inputs = jax.tree.map(on_host, inputs, is_leaf=is_numbers)
+    shapes = [leaf.shape for leaf in jax.tree.leaves(inputs)]
+    sizes = {shape[0] if shape else 0 for shape in shapes}
+    if len(sizes) != 1 or 0 in sizes:
+        raise ValueError(f"inputs must share a leading axis that is not empty; got shapes {shapes}")
+    return inputs, sizes.pop()
+
+
+def _is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def _n_cores() -> int:
+    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+
+
+def _default_chunk(size: int, n_workers: int) -> int:
+    """A power of two, so that batches of similar sizes share a compilation."""
+    if jax.default_backend() != "cpu":
+        return _LARGEST_ACCELERATOR_CHUNK
+    share = max(size // (n_workers * _CHUNKS_PER_CORE), 1)
+    return min(1 << (share.bit_length() - 1), _LARGEST_CPU_CHUNK)
+
+
+@jax.jit
+def _map(fn: Function, chunk: Any) -> Any:
+    return jax.vmap(fn)(chunk)
+
+
+def _map_on_devices(fn: Any, chunk: Any, devices: list[Any]) -> Any:
+    mesh = Mesh(np.array(devices), ("members",))
+    split = NamedSharding(mesh, PartitionSpec("members"))
+    shard = lambda a: jax.make_array_from_callback(a.shape, split, lambda index: a[index])
+    result = _sharded_map(mesh)(jax.device_get(fn), jax.tree.map(shard, chunk))
+    return result if _is_traced(result) else jax.tree.map(lambda a: a.addressable_data(0), result)
+
+
+@functools.cache
+def _sharded_map(mesh: Mesh) -> Callable[[Any, Any], Any]:
+    whole, split = PartitionSpec(), PartitionSpec("members")
+    local = jax.shard_map(
+        lambda fn, chunk: jax.vmap(fn)(chunk),
+        mesh=mesh,
+        in_specs=(whole, split),
+        out_specs=split,
+        check_vma=False,
+    )
+    return jax.jit(local, out_shardings=NamedSharding(mesh, whole))
+
+
+def _in_threads(compute: Callable[[int], Any], starts: range, n_threads: int) -> Iterator[Any]:
+    """Results as they finish. The caller only waits, so Ctrl-C reaches it at once."""
+    pool = concurrent.futures.ThreadPoolExecutor(n_threads)
+    pending: set[concurrent.futures.Future] = set()
+    try:
+        for start in starts:
+            pending.add(pool.submit(compute, start))
+            if len(pending) > 2 * n_threads:
+                done, pending = concurrent.futures.wait(pending, return_when="FIRST_COMPLETED")
+                yield from (future.result() for future in done)
+        yield from (future.result() for future in concurrent.futures.as_completed(pending))
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _progress_bar(size: int, progress: bool | None) -> Any:
+    watched = sys.stderr.isatty() or "ipykernel" in sys.modules
+    show = (watched and jax.process_index() == 0) if progress is None else progress
+    delay = _QUIET_SECONDS if progress is None else 0.0
+    return tqdm(total=size, disable=not show, delay=delay, leave=False)

@@ -1,0 +1,190 @@
+"""Solve from many guesses, and sort the extremals that they reach."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ocjax import inputs
+from ocjax.batch import batch
+from ocjax.formulation.model import build_model
+from ocjax.formulation.nodes import sample_start
+from ocjax.formulation.scaling import estimate_scales
+from ocjax.formulation.start import build_start
+from ocjax.guess import Guess
+from ocjax.methods.base import Method
+from ocjax.problem import DiscreteProblem, Problem
+from ocjax.solution import Solution
+from ocjax.solve import checked_method, solve_quietly
+from ocjax.status import ConvergenceWarning
+
+_DEFAULT_STARTS = 32
+_KNOTS = 4  # of a random control
+_COMPARED_TIMES = np.linspace(0.0, 1.0, 17)
+_LISTED = 5
+
+
+class Extremal(NamedTuple):
+    """One of the distinct solutions, and how many starts reached it."""
+
+    cost: float
+    count: int  # type: ignore
+    solution: Solution
+
+
+class Multistart(eqx.Module):
+    """The result of `multistart`. `solutions` and `guesses` have a leading axis of starts."""
+
+    solutions: Solution
+    guesses: Guess
+
+    @property
+    def success(self) -> Array:
+        """Whether any start succeeded."""
+        return jnp.any(self.solutions.success)
+
+    @property
+    def best(self) -> Solution:
+        """The successful solution of least cost; if there is none, the nearest failure."""
+        found = self.solutions
+        cost = jnp.where(found.success, found.cost, jnp.inf)
+        return self._member(jnp.argmin(jnp.where(self.success, cost, found.residuals.worst())))
+
+    def distinct(self, tol: float = 1e-2) -> list[Extremal]:
+        """The successful solutions by increasing cost, merging those whose states and final
+        times agree within `tol` of their size. Not available under `jit`.
+        """
+        found = self.solutions
+        cost, solved = np.asarray(found.cost), np.flatnonzero(found.success)
+        if not solved.size:
+            return []
+        paths = np.asarray(_paths(found))
+        sizes = np.abs(paths[solved]).max(1)
+        leaders: list[int] = []
+        counts: list[int] = []
+        # A state that is zero but for rounding must not tell two solutions apart.
+        floor = 1e-6 * np.median(sizes, 0).max()
+        for i, size in sorted(zip(solved, sizes), key=lambda pair: cost[pair[0]]):
+            same = np.all(np.abs(paths[leaders] - paths[i]) <= tol * (size + floor), (1, 2))
+            if same.any():
+                counts[int(same.argmax())] += 1
+            else:
+                leaders.append(i)
+                counts.append(1)
+        return [Extremal(float(cost[i]), n, self._member(i)) for i, n in zip(leaders, counts)]
+
+    def _member(self, index: Any) -> Solution:
+        return _take(self.solutions, jnp.asarray(index, int))
+
+    def __repr__(self) -> str:
+        if inputs.known(self.solutions.cost) is None:
+            return "Multistart (traced)"
+        lines = [f"Multistart from {len(self.solutions.cost)} guesses: {self.solutions.message}"]
+        extremals = self.distinct()
+        for cost, count, solution in extremals[:_LISTED]:
+            time = float(solution.final_time)
+            lines.append(f"  cost {cost:<14.8g} final time {time:<12.6g} from {count}")
+        if len(extremals) > _LISTED:
+            lines.append(f"  and {len(extremals) - _LISTED} more")
+        return "\n".join(lines if extremals else [*lines, f"  None succeeded. {self.best.message}"])
+
+
+@jax.jit
+def _take(solutions: Solution, index: Array) -> Solution:
+    return jax.tree.map(lambda a: a[index], solutions)
+
+
+@jax.jit
+@jax.vmap
+def _paths(solution: Solution) -> Array:
+    """The time and the state at evenly spaced fractions of the way."""
+    ts = solution.ts[0] + _COMPARED_TIMES * (solution.final_time - solution.ts[0])
+    return jnp.concatenate([ts[:, None], solution.state(ts)], 1)
+
+
+def multistart(
+    problem: Problem | DiscreteProblem,
+    method: Method | None = None,
+    *,
+    key: Array | None = None,
+    n_starts: int | None = None,
+    guesses: Any = None,
+) -> Multistart:
+    """Solve from `n_starts` well-spread guesses drawn with `key`, or from the given `guesses`.
+
+    `guesses` is a list of `Guess`, or one whose arrays have a leading axis. If no start succeeds
+    there is a warning, and `best` is a failure.
+    """
+    method = checked_method(method)
+    if guesses is None:
+        if key is None:
+            raise ValueError("multistart needs either key=jax.random.key(seed) or guesses")
+        count = inputs.as_count("n_starts", _DEFAULT_STARTS if n_starts is None else n_starts)
+        guesses = _spread_guesses(problem, method, key, count)
+    elif key is not None or n_starts is not None:
+        raise ValueError("multistart takes either guesses, or key and n_starts; got both")
+    elif not isinstance(guesses, Guess):
+        guesses = _stacked(problem, method, list(guesses))
+    solve_from = jax.tree_util.Partial(solve_quietly, problem, method)
+    result = Multistart(batch(solve_from, guesses), guesses)
+    if inputs.known(result.solutions.cost) is not None and not result.success:
+        message = f"No start succeeded. {result.best.message}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    return result
+
+
+def _stacked(problem: Any, method: Method, guesses: list[Any]) -> Guess:
+    """One Guess with a leading axis. Controls and states of any form are sampled on the grid."""
+    if not guesses or not all(isinstance(guess, Guess) for guess in guesses):
+        raise TypeError(f"guesses must be a Guess or a list of at least one; got {guesses!r}")
+    forms = {(jax.tree.structure(g), *(a.shape for a in jax.tree.leaves(g))) for g in guesses}
+    if len(forms) > 1 or callable(guesses[0].control) or callable(guesses[0].state):
+        guesses = [_on_grid(problem, method, guess) for guess in guesses]
+    if len({jax.tree.structure(guess) for guess in guesses}) > 1:
+        raise ValueError("guesses must all give the same fields")
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *guesses)
+
+
+def _on_grid(problem: Any, method: Method, guess: Guess) -> Guess:
+    model = build_model(problem)
+    start = build_start(model, guess, model.n_steps or method.n_steps)
+    return Guess(
+        control=start.control and start.control.samples[:, 0],
+        state=start.state and start.state(start.state.knots),
+        costate=start.initial_costate,
+        multipliers=start.multipliers,
+        final_time=model.initial_time + start.duration if model.free_time else None,
+    )
+
+
+@eqx.filter_jit
+def _spread_guesses(problem: Any, method: Method, key: Array, count: int) -> Guess:
+    """A Latin hypercube over the final time and the control, or the costate if the method
+    starts from one.
+    """
+    model = jax.lax.stop_gradient(build_model(problem))
+    n, m = model.n_states, model.n_controls
+    nodes = sample_start(model, build_start(model, Guess(), 8), jnp.linspace(0.0, 1.0, 9))
+    scales = estimate_scales(model, nodes.xs, nodes.us, nodes.mesh, nodes.duration)
+    shape = count, 2 + n + (_KNOTS + 1) * m
+    order, jitter = jax.random.uniform(key, (2, *shape), minval=1e-6, maxval=1 - 1e-6)
+    draws = (jnp.argsort(order, 0) + jitter) / count
+    time, length, costate, level, ripple = jnp.split(draws, np.cumsum([1, 1, n, m]), 1)
+
+    final_time = None
+    if model.free_time:
+        shortest, longest = jnp.clip(model.duration * jnp.array([0.5, 2.0]), *model.duration_bounds)
+        final_time = model.initial_time + shortest * (longest / shortest) ** time[:, 0]
+    if method._needs_direct_solve(build_start(model, Guess(control=0.0), 1)):
+        direction = jax.scipy.special.ndtri(costate)
+        costate = direction * 4.0 ** (2 * length - 1) * scales.cost / scales.state
+        return Guess(costate=costate, final_time=final_time)
+    reach = jnp.where(scales.periodic, jnp.pi, 2 * scales.control)
+    lower, upper = model.control_bounds
+    lower, upper = jnp.maximum(lower, nodes.us[0] - reach), jnp.minimum(upper, nodes.us[0] + reach)
+    share = 0.6 * level[:, None] + 0.4 * ripple.reshape(count, _KNOTS, m)
+    return Guess(control=lower + share * (upper - lower), final_time=final_time)

@@ -1,0 +1,99 @@
+"""Add mesh points until the discretisation error is within a tolerance."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ocjax import inputs
+from ocjax.formulation import mesh as meshes
+from ocjax.formulation.start import Earlier
+from ocjax.methods.direct import DirectMethod
+from ocjax.problem import DiscreteProblem, Problem
+from ocjax.solution import Solution
+from ocjax.solve import solve_quietly, warn_on_failure
+from ocjax.status import Status
+
+_MAX_ROUNDS = 10
+_MAX_GROWTH = 32  # in one round; beyond it the error estimate is a poor guide
+_MARGIN = 1.4
+
+
+def refine(
+    problem: Problem | DiscreteProblem,
+    solution: Solution,
+    tol: float = 1e-6,
+    *,
+    max_steps: int = 100_000,
+) -> Solution:
+    """Solve again, by the same method, until `discretization_error` is at most `tol`.
+
+    If `max_steps` are not enough the status is `inaccurate`. Each new mesh size is compiled, so
+    this cannot run under `jit`; to differentiate, solve with the result and its `method`.
+    """
+    tol, max_steps = inputs.as_positive("tol", tol), inputs.as_count("max_steps", max_steps)
+    if not isinstance(solution, Solution):
+        raise TypeError(f"solution must be a Solution; got {solution!r}")
+    if inputs.known(solution.cost) is None or solution.cost.ndim:
+        raise TypeError("refine chooses array sizes, so it takes one solution, outside jit or grad")
+    for _ in range(_MAX_ROUNDS):
+        if _accurate(solution, tol) or isinstance(problem, DiscreteProblem):
+            break
+        method, guess = _finer(solution, tol, max_steps)
+        finer = solve_quietly(problem, method, guess)
+        if not _converged(finer):
+            solution = solution if _converged(solution) else finer
+            break
+        stuck = method.n_steps >= max_steps and finer.discretization_error > (
+            0.5 * solution.discretization_error
+        )
+        solution = finer
+        if stuck:
+            break
+    if solution.success and not _accurate(solution, tol):
+        solution = eqx.tree_at(lambda s: s.status, solution, Status.inaccurate)
+    warn_on_failure(solution)
+    return solution
+
+
+def _converged(solution: Solution) -> bool:
+    return bool(solution.success | (solution.status == Status.inaccurate))
+
+
+def _accurate(solution: Solution, tol: float) -> bool:
+    return bool(solution.success & (solution.discretization_error <= tol))
+
+
+def _finer(solution: Solution, tol: float, max_steps: int) -> tuple[Any, Earlier]:
+    """The method and the guess for the next round."""
+    method, guess = solution.method, Earlier.of(solution)
+    if not isinstance(method, DirectMethod):
+        n_steps = min(2 * method.n_steps, max_steps)
+        return dataclasses.replace(method, n_steps=n_steps, tol=min(tol, method._tolerance)), guess
+    wanted, total = _wanted(solution._step_errors, method.integrator.order, tol)
+    n_steps = current = len(solution.us)
+    # Doubling keeps the number of sizes, and so of compilations, small.
+    while n_steps < min(_MARGIN * float(total), _MAX_GROWTH * current):
+        n_steps *= 2
+    if n_steps == current and solution.discretization_error < 2 * tol:
+        n_steps *= 2  # moving the points has done what it can
+    n_steps = max(min(n_steps, max_steps), 1)
+    method = dataclasses.replace(method, n_steps=n_steps, adapt_mesh=True)
+    return method, guess._replace(mesh=_mesh(solution.ts, wanted, n_steps))
+
+
+@eqx.filter_jit
+def _wanted(errors: Any, order: int, tol: float) -> tuple[Array, Array]:
+    wanted = meshes.steps_needed(jnp.nan_to_num(errors), order, tol)
+    return wanted, wanted.sum()
+
+
+_mesh = jax.jit(
+    lambda ts, wanted, n_steps: meshes.equidistribute(
+        (ts - ts[0]) / (ts[-1] - ts[0]), wanted, n_steps
+    ),
+    static_argnums=2,
+)
