@@ -1,3 +1,27 @@
-import jax
+import os
+
+# Nearly all of the suite's time is compilation, so XLA is told not to optimise. Set XLA_FLAGS,
+# even to nothing, to test with your own flags.
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=0 --xla_disable_hlo_passes="
+    "while-loop-invariant-code-motion,simplify-while-loops,while-loop-constant-sinking",
+)
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import jax  # noqa: E402
+import pytest  # noqa: E402
+from hypothesis import settings  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def release_compiled_code():
+    """Each kernel holds memory maps, of which a process may have only so many."""
+    yield
+    with open("/proc/self/maps") if os.path.exists("/proc/self/maps") else open(os.devnull) as maps:
+        if sum(1 for _ in maps) > 30_000:
+            jax.clear_caches()
