@@ -1,4 +1,6 @@
-"""Under construction."""
+"""First-order methods in the space of controls (Powers and Shieh, 1976)."""
 
-ConjugateGradient = None
-Optax = None
+from ocjax.methods.gradient.conjugate import ConjugateGradient
+from ocjax.methods.gradient.optimizer import Optax
+
+__all__ = ["ConjugateGradient", "Optax"]

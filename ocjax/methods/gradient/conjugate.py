@@ -1,0 +1,159 @@
+"""Conjugate directions in function space, with a line search or a surface search."""
+
+from typing import Literal, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ocjax import inputs
+from ocjax.methods.gradient.method import GradientMethod, Step
+from ocjax.methods.gradient.objective import Evaluation, Objective, Terms
+from ocjax.numerics.linalg import epsilon, largest
+from ocjax.numerics.line_search import Probe, line_search
+from ocjax.numerics.surface_search import surface_search
+
+_OPTIONS = {
+    "direction": ("polak-ribiere", "fletcher-reeves", "steepest"),
+    "search": ("line", "surface"),
+}
+_FIRST_MOVE = 0.1  # the largest scaled change in the first trial of all
+_LONGEST_MOVE = 1.0  # in any step, relative to the unknowns if they are above their scale
+_TIME_PROBE = 0.1  # of the duration: equation (22)
+_FLAT_STEP = 0.05  # of the slope at which a surface search began
+_FLAT_TIME = 0.01  # of the norm of the rest of the gradient
+
+
+class _Memory(NamedTuple):
+    gradient: Array
+    direction: Array
+    age: Array  # steps since the last restart; zero asks for one
+    length: Array  # of the last step, along its direction
+    time_probe: Array
+
+
+class ConjugateGradient(GradientMethod):
+    """Powers and Shieh's conjugate gradient method. It takes first derivatives only."""
+
+    direction: Literal["polak-ribiere", "fletcher-reeves", "steepest"] = "polak-ribiere"
+    search: Literal["line", "surface"] = "line"
+    """A free final time moves along the direction (`"line"`), or is minimised over together with
+    the length of the step (`"surface"`). With a fixed final time the two are the same."""
+    restart: int | None = None
+    """Return to steepest descent at least once in this many iterations."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name, options in _OPTIONS.items():
+            if not isinstance(value := getattr(self, name), str) or value not in options:
+                listed = ", ".join(map(repr, options))
+                raise ValueError(f"{name} must be one of {listed}; got {value!r}")
+        if self.restart is not None:
+            self._set(restart=inputs.as_count("restart", self.restart))
+
+    def _first_memory(self, objective: Objective, w: Array) -> _Memory:
+        zero, inf = jnp.zeros_like(w), jnp.full((), jnp.inf, float)
+        return _Memory(zero, zero, jnp.zeros((), int), jnp.zeros(()), inf)
+
+    def _step(
+        self, objective: Objective, terms: Terms, at: Evaluation, memory: _Memory, new: Array
+    ) -> Step:
+        surface = self.search == "surface" and objective.stages.model.free_time
+        gradient = objective.free_gradient(at)
+        if surface:
+            gradient = jnp.where(objective.is_time, 0.0, gradient)
+        direction, age = self._direction(objective, at.w, gradient, memory, new)
+        size = jnp.maximum(largest(direction), epsilon() ** 2)
+        longest = _LONGEST_MOVE * jnp.maximum(1.0, largest(at.w)) / size
+        first = jnp.where(memory.length > 0, memory.length, _FIRST_MOVE / size)
+        first, time_probe = jnp.minimum(first, longest), memory.time_probe
+        if surface:
+            duration = at.w[objective.n_initial - 1]
+            time_probe = jnp.clip(time_probe, epsilon() ** 0.5 * duration, _TIME_PROBE * duration)
+            axes = jnp.stack([first * direction, time_probe * objective.is_time])
+            best, count = _over_surface(
+                objective, terms, at, axes, longest / first, self._tolerance
+            )
+            length = first * best.at[0]
+            time_probe *= jnp.maximum(2 * jnp.abs(best.at[1]), 0.25)
+        else:
+            best, count = _along_line(objective, terms, at, direction, first, longest)
+            length = best.at
+        moved = jnp.any(best.payload.w != at.w)
+        memory = _Memory(gradient, direction, (age + 1) * moved, length, time_probe)
+        return Step(best.payload, memory, count, ~moved & (age == 0))
+
+    def _direction(
+        self, objective: Objective, w: Array, gradient: Array, memory: _Memory, new: Array
+    ) -> tuple[Array, Array]:
+        """The direction, and the steps since a restart. Saturated arcs take no part."""
+        if self.direction == "steepest":
+            return -gradient, jnp.zeros((), int)
+        square, overlap = (
+            objective.dot(gradient, gradient),
+            objective.dot(gradient, memory.gradient),
+        )
+        beta = square - overlap if self.direction == "polak-ribiere" else square
+        beta /= objective.dot(memory.gradient, memory.gradient)
+        direction = beta * memory.direction - gradient
+        saturated = objective.blocked(w, direction) | (
+            objective.blocked(w, -direction) & (gradient == 0)
+        )
+        direction = jnp.where(saturated, 0.0, direction)
+        keep = ~new & (memory.age > 0) & (beta > 0) & jnp.isfinite(beta)
+        keep &= objective.dot(gradient, direction) < -0.1 * square
+        if self.direction == "fletcher-reeves":
+            # Powell's test. Polak and Ribiere's beta falls by itself when gradients line up.
+            keep &= overlap < 0.5 * square
+        if self.restart is not None:
+            keep &= memory.age < self.restart
+        return jnp.where(keep, direction, -gradient), jnp.where(keep, memory.age, 0)
+
+
+def _along_line(
+    objective: Objective,
+    terms: Terms,
+    at: Evaluation,
+    direction: Array,
+    first: Array,
+    longest: Array,
+) -> tuple[Probe, Array]:
+    """Search the line, bent by projection where it leaves the bounds."""
+    box = objective.box(at.w)
+
+    def probe(length: Array) -> Probe:
+        w = at.w + length * direction
+        found = objective.evaluate(jnp.clip(w, *box), terms)
+        slope = objective.dot(found.gradient, jnp.where(found.w == w, direction, 0.0))
+        return Probe(length, found.merit, slope, found)
+
+    origin = Probe(jnp.zeros(()), at.merit, objective.dot(at.gradient, direction), at)
+    return line_search(probe, origin, first, longest, objective.noise(at))
+
+
+def _over_surface(
+    objective: Objective, terms: Terms, at: Evaluation, axes: Array, longest: Array, tol: float
+) -> tuple[Probe, Array]:
+    """Search the plane of a change in the controls, `axes[0]`, and one in the duration."""
+    lower, upper = objective.box(at.w)
+    time = objective.n_initial - 1
+    duration, unit = at.w[time], axes[1, time]
+    shortest = (lower[time] - duration) / unit
+    most = (jnp.minimum(upper[time], 2 * duration) - duration) / unit
+    box = jnp.array([0.0, shortest]), jnp.array([longest, most])
+
+    def probe(point: Array) -> Probe:
+        # Rounding must not leave the duration just short of a bound.
+        past = epsilon() ** 0.5 * (1.0 * (point[1] >= most) - (point[1] <= shortest))
+        w = at.w + point @ axes + past * objective.is_time
+        found = objective.evaluate(jnp.clip(w, lower, upper), terms)
+        moving = (found.w == w) | objective.is_time
+        return Probe(point, found.merit, axes @ (objective.metric * moving * found.gradient), found)
+
+    origin = Probe(jnp.zeros(2), at.merit, axes @ (objective.metric * at.gradient), at)
+
+    def flat(best: Probe) -> Array:
+        rest = jnp.where(objective.is_time, 0.0, objective.free_gradient(best.payload))
+        norm = jnp.maximum(jnp.sqrt(objective.dot(rest, rest)), 0.1 * tol)
+        return jnp.array([_FLAT_STEP * jnp.abs(origin.slope[0]), _FLAT_TIME * norm * unit])
+
+    return surface_search(probe, origin, box, flat, objective.noise(at))[:2]

@@ -1,0 +1,195 @@
+"""What the gradient methods share: settings, the iteration, and its record."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ocjax import inputs
+from ocjax.formulation.stages import Iterate, Stages
+from ocjax.methods import loop
+from ocjax.methods.direct import DirectMethod, Found, Origin
+from ocjax.methods.gradient import diagnosis
+from ocjax.methods.gradient.multipliers import FIRST_WEIGHT, Plan, Subproblem
+from ocjax.methods.gradient.objective import Evaluation, Objective, Terms
+from ocjax.methods.gradient.penalties import Schedule, in_user_units
+from ocjax.numerics.autodiff import select
+from ocjax.numerics.linalg import epsilon, largest
+from ocjax.status import Status, first_of
+
+_NUDGE = 0.05
+_DOMINANT = 1e8  # a multiplier beside which the rest of the merit is nothing
+
+
+class Details(NamedTuple):
+    """`solution.details`, in the user's units. Records have a row for each row of `history`."""
+
+    n_evaluations: Array  # of the penalised cost, with its gradient
+    penalties: Array  # the weights at the end
+    penalized_costs: Array
+    final_times: Array
+    time_slopes: Array  # of the penalised cost; zero if the final time is fixed
+    terminal_errors: Array  # (rows, p): the values of `terminal_equality`
+
+
+class Step(NamedTuple):
+    """What one iteration of a method gives."""
+
+    at: Evaluation
+    memory: Any
+    n_evaluations: Array
+    stuck: Array  # no step is possible, even with the memory cleared
+
+
+class _State(NamedTuple):
+    at: Evaluation
+    sub: Subproblem
+    new: Array  # the subproblem has changed, so of `at` only w holds
+    memory: Any
+    least: Array  # the lowest merit in this subproblem
+    count: Array
+    n_evaluations: Array
+
+
+class GradientMethod(DirectMethod):
+    """Descends on a penalised cost. Subclasses give `_first_memory` and `_step`."""
+
+    max_iterations: int = 10_000
+    penalties: Any = None
+    """The P of each term P * miss ** 2, in the user's units: a number, one for each constraint,
+    or a mapping from iterations to either. By default they follow the problem's scales."""
+    update_multipliers: bool = True
+    """Meet the constraints to `tol`. If False, minimise the plain penalty function."""
+    shorten: float = 1.0
+    """Start from this fraction of the guess's duration, if that is free: below the optimum."""
+    checkpoint: bool = False
+    """Keep only the state at each node for the backward pass, and compute the rest again."""
+
+    _default_tol = (1e-6, 1e-3)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.penalties is not None:
+            self._set(penalties=Schedule.of(self.penalties))
+        self._set(shorten=inputs.as_positive("shorten", self.shorten))
+        if self.shorten > 1:
+            raise ValueError(f"shorten must be at most 1; got {self.shorten}")
+        for name in ("update_multipliers", "checkpoint"):
+            if not isinstance(value := getattr(self, name), bool):
+                raise TypeError(f"{name} must be True or False; got {value!r}")
+
+    def _first_memory(self, objective: Objective, w: Array) -> Any:
+        """What the method carries from one step to the next."""
+        raise NotImplementedError
+
+    def _step(
+        self, objective: Objective, terms: Terms, at: Evaluation, memory: Any, new: Array
+    ) -> Step:
+        """One iteration. `new` says that the terms are not those of the last one."""
+        raise NotImplementedError
+
+    def _plan(self, stages: Stages, n_weights: int) -> Plan:
+        starts, weights = (0,), jnp.full((1, n_weights), FIRST_WEIGHT, float)
+        if self.penalties is not None:
+            starts, weights = self.penalties.starts, self.penalties.scaled(stages)
+        return Plan(jnp.array(starts), weights, self.update_multipliers, self._tolerance)
+
+    def _optimise(
+        self, stages: Stages, iterate: Iterate, origin: Origin, log: loop.Log
+    ) -> loop.Outcome:
+        objective, tol = Objective.of(stages, self.checkpoint), self._tolerance
+        plan = self._plan(stages, iterate.multipliers.size + iterate.duals.shape[1])
+        # A pass on a moved mesh goes on from the duration that the last one found.
+        timed = jnp.arange(stages.nz) == (stages.ny - 1 if stages.model.free_time else -1)
+        w = objective.unknowns(
+            iterate.z * jnp.where(timed & (log.n_iterations == 0), self.shorten, 1.0)
+        )
+        sub = plan.first(w, iterate.multipliers, iterate.duals * (objective.measure > 0))
+
+        def examine(carry: tuple[_State, Array]) -> tuple[loop.Check, _State]:
+            state = _refreshed(objective, carry[0], ~origin.warm, self.penalties is None)
+            at, sub = state.at, state.sub
+            found = objective.residuals(at, sub.terms, tol)
+            sub = sub._replace(miss=jnp.where(state.count == 0, found.constraint, sub.miss))
+            # Merits of different subproblems do not compare: the best is the last one's lowest.
+            lowest = state.new | (at.merit <= state.least + objective.noise(at))
+            rank = jnp.where(lowest, -1.0 - state.count, jnp.inf)
+            verdict = plan.verdict(sub, at, found)
+            keep = at, sub.terms, state.n_evaluations
+            check = loop.Check(at.cost * stages.scales.cost, found, keep, verdict, rank)
+            return check, state._replace(sub=sub, least=jnp.where(lowest, at.merit, state.least))
+
+        def advance(carry: tuple[_State, Array], state: _State) -> tuple[tuple, Array, Any]:
+            record = _recorded(objective, carry[1], log.n_iterations + state.count, state.at)
+            step = self._step(objective, state.sub.terms, state.at, state.memory, state.new)
+            count, spent = state.count + 1, state.n_evaluations + step.n_evaluations
+            sub, new, w = plan.following(objective, state.sub, step.at, step.stuck, count)
+            size = largest(step.at.w - state.at.w)
+            state = _State(step.at._replace(w=w), sub, new, step.memory, state.least, count, spent)
+            return (state, record), size, Status.success
+
+        at, zero = objective.blank(w, sub.terms), jnp.zeros((), int)
+        memory = self._first_memory(objective, w)
+        state = _State(at, sub, jnp.array(True), memory, at.merit, zero, zero)
+        record = jnp.full((len(log.rows), 3 + iterate.multipliers.size), jnp.nan, float)
+        outcome = loop.iterate(self, examine, advance, (state, record), (at, sub.terms, zero), log)
+
+        (at, terms, spent), (state, record) = outcome.best, outcome.state
+        last = select(state.new, at, state.at)
+        record = _recorded(objective, record, outcome.log.n_iterations, last)
+        details = Details(
+            jnp.maximum(state.n_evaluations, spent),
+            in_user_units(stages, terms.weights),
+            record[:, 0],
+            record[:, 1],
+            record[:, 2],
+            record[:, 3:],
+        )
+        iterate, values = objective.iterate(at, terms)
+        status, culprit = outcome.status, diagnosis.worst_constraint(stages, iterate.z, values, tol)
+        if stages.model.free_time and (objective.has_inequalities or values.equality.size):
+            locked = diagnosis.locked_in(outcome, details.final_times - stages.model.initial_time)
+            locked &= ~jnp.any(objective.is_time & (at.w <= objective.lower))
+            status = first_of((locked, Status.final_time_locked), otherwise=status)
+        found = Found(iterate, values.cost, values.inequalities, culprit, details)
+        return outcome._replace(best=found, status=status)
+
+
+def _refreshed(objective: Objective, state: _State, cold: Array, automatic: bool) -> _State:
+    """Evaluate a new subproblem. The first takes two more measures, through the same call site.
+
+    An automatic weight is lowered for an equality that is very sensitive to the controls, lest
+    it make the merit a narrow valley. And a cold guess is often a point of symmetry, where some
+    control has no gradient and would never move; such a control is nudged.
+    """
+    m, k, first = objective.stages.model.n_controls, objective.n_initial, state.count == 0
+    n_weights, p = state.sub.terms.weights.size, state.sub.terms.multipliers.size
+
+    def evaluate(carry: tuple) -> tuple:
+        _, w, terms, _, turn = carry  # turns below p measure the equalities
+        probed = (jnp.arange(n_weights) == turn) & (turn < p)
+        multipliers = terms.multipliers + _DOMINANT * probed[:p]
+        at = objective.evaluate(w, terms._replace(multipliers=multipliers))
+        sensitivity = objective.dot(at.gradient / _DOMINANT, at.gradient / _DOMINANT)
+        relief = jnp.where(probed & (sensitivity > 1) & (sensitivity < jnp.inf), sensitivity, 1.0)
+        H_u = at.gradient[k:].reshape(-1, m)
+        inert = cold & first & (turn == p) & (jnp.max(jnp.abs(H_u), 0) <= 10 * epsilon())
+        wave = jnp.cos(objective.stages.mesh[: len(H_u), None] * (4 + jnp.arange(m)))
+        w += jnp.pad((_NUDGE * inert * wave).ravel(), (k, 0))
+        w, going = jnp.clip(w, objective.lower, objective.upper), (turn < p) | jnp.any(inert)
+        return going, w, terms._replace(weights=terms.weights / relief), at, turn + 1
+
+    begin = jnp.where(first & automatic, 0, p)
+    carry = state.new, state.at.w, state.sub.terms, state.at, begin
+    _, _, terms, at, end = lax.while_loop(lambda c: c[0], evaluate, carry)
+    spent = state.n_evaluations + end - begin
+    return state._replace(at=at, sub=state.sub._replace(terms=terms), n_evaluations=spent)
+
+
+def _recorded(objective: Objective, record: Array, row: Array, at: Evaluation) -> Array:
+    stages, scales = objective.stages, objective.stages.scales
+    slope = jnp.sum(jnp.where(objective.is_time, at.gradient, 0.0)) * scales.cost / scales.duration
+    final_time = stages.model.initial_time + stages.duration(at.ys[0])
+    scalars = jnp.stack([at.merit * scales.cost, final_time, slope])
+    entry = jnp.concatenate([scalars, at.equality * scales.equality])
+    return lax.dynamic_update_index_in_dim(record, entry, row, 0)

@@ -1,0 +1,205 @@
+"""The penalised cost as a function of the controls alone, and its gradient in function space.
+
+The unknowns w are one flat vector: the components of the initial y that may be free, ending with
+the duration, and then the controls. Their bounds are kept by projection. Every other constraint
+is a term of an augmented Lagrangian, which with zero multipliers is the plain penalty function.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ocjax.formulation import linearisation as ln
+from ocjax.formulation.stages import Iterate, Stages, Values
+from ocjax.numerics.linalg import epsilon, largest
+from ocjax.solution import Residuals
+
+# Where the least cost is zero the costates vanish with the gradient, and cannot be its measure.
+_LEAST_DUAL_SIZE = 1e-2
+
+
+class Terms(NamedTuple):
+    """What turns the constraints into a cost. Scaled."""
+
+    weights: Array  # (p + columns,): each constraint adds weight * miss ** 2 / 2
+    multipliers: Array  # (p,)
+    duals: Array  # (N + 1, columns)
+
+
+class Evaluation(NamedTuple):
+    """One pass forward and one back. Scaled."""
+
+    w: Array
+    merit: Array  # the penalised cost
+    gradient: Array  # dJ/dy0 and dJ/dT, then H_u on each step
+    cost: Array
+    equality: Array
+    inequalities: Array
+    ys: Array
+    costates: Array
+
+
+class Objective(eqx.Module):
+    """The stages, with their states eliminated by integration."""
+
+    stages: Stages
+    lower: Array
+    upper: Array
+    metric: Array  # the weight of each unknown in the inner product: a step's length, or one
+    measure: Array  # (N + 1, columns): the same for each penalised inequality; zero for others
+    checkpoint: bool = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, stages: Stages, checkpoint: bool) -> "Objective":
+        model, N = stages.model, stages.n_steps
+        widths = jnp.diff(stages.mesh)
+        widths = jnp.append(widths, widths[-1])[:, None]
+        first = (jnp.arange(N + 1) == 0)[:, None]
+        is_y = jnp.arange(stages.nz) < stages.ny
+        fixed = first & jnp.pad(~stages.free, (0, model.n_controls))
+        initial = jnp.pad(stages.initial, (0, model.n_controls))
+        lower, upper = (jnp.where(fixed, initial, b / stages.units) for b in stages.bounds())
+        on_states = (widths * (~first & is_y))[:, stages.bounded]
+        on_path = jnp.repeat(widths, model.path_inequality.size, 1)
+        at_end = jnp.ones((N + 1, model.terminal_inequality.size))
+        measure = stages.present * jnp.concatenate([on_states, on_states, on_path, at_end], 1)
+        lower, upper, metric = (
+            _pack(stages, z) for z in (lower, upper, jnp.where(is_y, 1, widths))
+        )
+        return cls(stages, lower, upper, metric, measure, checkpoint)
+
+    @property
+    def n_initial(self) -> int:
+        """How many unknowns come before the controls."""
+        return self.stages.ny - self.stages.openable.start
+
+    @property
+    def is_time(self) -> Array:
+        """Marks the duration among the unknowns."""
+        return (jnp.arange(self.metric.size) == self.n_initial - 1) & self.stages.model.free_time
+
+    def unknowns(self, z: Array) -> Array:
+        """The w of some z, within its bounds."""
+        return jnp.clip(_pack(self.stages, z), self.lower, self.upper)
+
+    def dot(self, a: Array, b: Array) -> Array:
+        """The inner product: an integral over normalised time, whatever the mesh."""
+        return jnp.sum(self.metric * a * b)
+
+    def box(self, w: Array) -> tuple[Array, Array]:
+        """The bounds for one step from w. Near a duration of zero no control has any effect."""
+        return jnp.where(self.is_time, jnp.maximum(self.lower, w / 2), self.lower), self.upper
+
+    def blocked(self, w: Array, direction: Array) -> Array:
+        """Which unknowns are on a bound that `direction` would take them through."""
+        return jnp.where(direction < 0, w <= self.lower, w >= self.upper)
+
+    def free_gradient(self, at: Evaluation) -> Array:
+        """The gradient, but zero on saturated arcs."""
+        return jnp.where(self.blocked(at.w, -at.gradient), 0.0, at.gradient)
+
+    def _controls(self, w: Array) -> Array:
+        """(N + 1, m)."""
+        us = w[self.n_initial :].reshape(-1, self.stages.model.n_controls)
+        return us if self.stages.has_last_control else jnp.concatenate([us, us[-1:]])
+
+    def merit(self, w: Array, terms: Terms, kicks: Array | None = None) -> tuple[Array, tuple]:
+        """The penalised cost, and the values behind it.
+
+        `kicks` are added to y at each node, so the slope in them is the costate.
+        """
+        stages, us = self.stages, self._controls(w)
+        kicks = jnp.zeros((len(us), stages.ny)) if kicks is None else kicks
+
+        def advance(y: Array, row: tuple[Array, Array, Array]) -> tuple[Array, tuple]:
+            interval, u, kick = row
+            out = stages.step(interval, jnp.concatenate([y, u]))
+            return out[:-1] + kick, (y, out[-1])
+
+        if self.checkpoint:
+            advance = jax.checkpoint(advance, prevent_cse=False)  # type: ignore
+        y0 = jnp.concatenate([stages.initial[: stages.openable.start], w[: self.n_initial]])
+        y, (ys, costs) = lax.scan(advance, y0 + kicks[0], (stages.intervals, us[:-1], kicks[1:]))
+        ys, end, p = jnp.concatenate([ys, y[None]]), stages.terminal(y), terms.multipliers.size
+        cost, equality, inequalities = costs.sum() + end[0], end[1 : 1 + p], terms.duals
+        merit = cost + jnp.sum(equality * (terms.multipliers + terms.weights[:p] * equality / 2))
+        if self.has_inequalities:
+            z = jnp.concatenate([ys, us], 1)
+            path = jax.vmap(stages.path)(stages.path_rows(stages.mesh), stages.path_rows(z))
+            inequalities = stages.inequalities(z, path, end[1 + p :])
+            miss = self._inequality_miss(inequalities, terms)
+            merit += jnp.sum(miss * (terms.duals + terms.weights[p:] * self.measure * miss / 2))
+        return merit, (cost, equality, inequalities, ys)
+
+    @property
+    def has_inequalities(self) -> bool:
+        """Whether any inequality needs a penalty."""
+        penalised = {"state_bounds", "path_inequality", "terminal_inequality"}
+        return bool(penalised & self.stages.model.features)
+
+    def evaluate(self, w: Array, terms: Terms) -> Evaluation:
+        """The merit and its gradient, by reverse mode."""
+        kicks = jnp.zeros((self.stages.n_steps + 1, self.stages.ny))
+        both = jax.value_and_grad(self.merit, (0, 2), has_aux=True)
+        (merit, (cost, c, G, ys)), (gradient, costates) = both(w, terms, kicks)
+        return Evaluation(w, merit, gradient / self.metric, cost, c, G, ys, costates)
+
+    def blank(self, w: Array, terms: Terms) -> Evaluation:
+        """An evaluation's shapes, at w."""
+        zero, ys = jnp.zeros(()), jnp.zeros((self.stages.n_steps + 1, self.stages.ny))
+        return Evaluation(w, zero, w, zero, terms.multipliers, terms.duals, ys, ys)
+
+    def _inequality_miss(self, inequalities: Array, terms: Terms) -> Array:
+        """The violation, or if negative the room that is left while a dual still pushes."""
+        penalised = self.measure > 0
+        weights = terms.weights[terms.multipliers.size :] * jnp.where(penalised, self.measure, 1.0)
+        least = -terms.duals / weights
+        return jnp.where(penalised, jnp.where(inequalities <= least, least, inequalities), 0.0)
+
+    def misses(self, at: Evaluation, terms: Terms) -> Array:
+        """(p + columns,): the most by which each constraint misses its conditions."""
+        along = jnp.max(jnp.abs(self._inequality_miss(at.inequalities, terms)), 0)
+        return jnp.concatenate([jnp.abs(at.equality), along])
+
+    def estimates(self, at: Evaluation, terms: Terms) -> Terms:
+        """The multipliers with which the Lagrangian has the merit's gradient."""
+        p = terms.multipliers.size
+        duals = jnp.maximum(terms.duals + terms.weights[p:] * self.measure * at.inequalities, 0.0)
+        return Terms(terms.weights, terms.multipliers + terms.weights[:p] * at.equality, duals)
+
+    def noise(self, at: Evaluation) -> Array:
+        """A change in the merit that rounding could explain."""
+        return 20 * epsilon() * (jnp.abs(at.merit) + largest(at.costates * at.ys))
+
+    def residuals(self, at: Evaluation, terms: Terms, tol: float) -> Residuals:
+        """The states obey the dynamics and the costates their equation, by construction."""
+        per_step = self._controls(at.gradient * self.metric)
+        size = jnp.maximum(ln.dual_size(at.costates, per_step, tol), _LEAST_DUAL_SIZE)
+        initial, H_u = jnp.split(self.free_gradient(at) / size, [self.n_initial])
+        dynamics = jnp.where(jnp.isfinite(at.merit), 0.0, jnp.inf)
+        return Residuals(dynamics, largest(self.misses(at, terms)), largest(H_u), largest(initial))
+
+    def iterate(self, at: Evaluation, terms: Terms) -> tuple[Iterate, Values]:
+        """An evaluation as a point of the stages, with the duals of the bounds that hold it."""
+        stages, (_, multipliers, duals) = self.stages, self.estimates(at, terms)
+        z = jnp.concatenate([at.ys, self._controls(at.w)], 1)
+        held = self.metric * (at.gradient - self.free_gradient(at))
+        first = jnp.pad(held[: self.n_initial], (stages.openable.start, 0))
+        on_ys = jnp.pad(first[None], ((0, stages.n_steps), (0, 0)))
+        push = jnp.concatenate([on_ys, self._controls(held)], 1)[:, stages.bounded]
+        general = jnp.zeros_like(duals[:, 2 * stages.n_bounded :])
+        duals += stages.present * jnp.maximum(jnp.concatenate([push, -push, general], 1), 0.0)
+        costates = jnp.concatenate([at.costates[:1] * ~stages.free, at.costates[1:]])
+        inequalities = at.inequalities
+        if not self.has_inequalities:
+            inequalities = stages.inequalities(z, general, general[0])
+        values = Values(at.cost, jnp.zeros_like(at.ys), at.equality, inequalities)
+        return Iterate(z, costates, multipliers, duals), values
+
+
+def _pack(stages: Stages, z: Array) -> Array:
+    us = z[: stages.n_steps + stages.has_last_control, stages.ny :]
+    return jnp.concatenate([z[0, stages.openable], us.ravel()])

@@ -1,0 +1,129 @@
+"""Any optax optimiser, on the gradients of the conjugate gradient method."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from ocjax.methods.gradient.method import GradientMethod, Step
+from ocjax.methods.gradient.objective import Evaluation, Objective, Terms
+from ocjax.numerics.autodiff import select
+from ocjax.numerics.linalg import epsilon
+
+_DEFAULT_OPTIMIZER = optax.lbfgs()
+_DAMP = 0.9  # what is left of the updates' share after the gradient turns round
+_RECOVER = 1.05
+_EXPLOSION = 10.0  # a rise in the merit, relative to one more than its size
+_MAX_RETREATS = 30
+
+
+class _Memory(NamedTuple):
+    state: Any  # the optimiser's
+    share: Array  # of each update that is taken
+    fresh: Array  # the state has seen no step
+
+
+class Optax(GradientMethod):
+    """Descends with an optax optimiser, by default `optax.lbfgs()`. First derivatives only.
+
+    The optimiser sees scaled controls and the gradient H_u, so a learning rate means the same in
+    any units and on any grid.
+    """
+
+    optimizer: Any = dataclasses.field(default=_DEFAULT_OPTIMIZER, kw_only=False)
+
+    _default_tol = (1e-4, 1e-3)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.optimizer, optax.GradientTransformation):
+            raise TypeError(
+                f"optimizer must be one such as optax.adam(0.01); got {self.optimizer!r}"
+            )
+
+    def _first_memory(self, objective: Objective, w: Array) -> _Memory:
+        state = self.optimizer.init(_spread(objective, w))
+        return _Memory(jax.tree.map(jnp.asarray, state), jnp.ones(()), jnp.array(True))
+
+    def _step(
+        self, objective: Objective, terms: Terms, at: Evaluation, memory: _Memory, new: Array
+    ) -> Step:
+        N, box = objective.stages.n_steps, objective.box(at.w)
+        saturated, params = objective.blocked(at.w, -at.gradient), _spread(objective, at.w)
+        gradient = _spread(objective, objective.free_gradient(at))
+        searches = False
+
+        def moved(change: Array) -> Array:
+            w = at.w + jnp.where(saturated, 0.0, _gather(objective, change))
+            return jnp.where(w < box[0], box[0], jnp.where(w > box[1], box[1], w))
+
+        def value_fn(trial: Array) -> Array:
+            nonlocal searches
+            searches = True
+            merit = objective.merit(moved(trial - params), terms)[0]
+            return N * jnp.where(jnp.isfinite(merit), merit, jnp.inf)
+
+        @jax.jit  # so that the look at whether it searches costs no second trace
+        def update(state: Any) -> tuple[Array, Any]:
+            return optax.with_extra_args_support(self.optimizer).update(
+                gradient, state, params, value=N * at.merit, grad=gradient, value_fn=value_fn
+            )  # type: ignore
+
+        # One that searches lines has learnt the old merit's curvature. Any other may be following
+        # a schedule, and goes on.
+        jax.eval_shape(update, memory.state)
+        first = self._first_memory(objective, at.w)
+        memory = select(new, first, memory) if searches else memory
+        change, state = update(memory.state)
+        found, count, sane = _first_sane(objective, terms, at, moved, memory.share * change)
+        if searches:
+            count += sum(v for _, v in optax.tree.get_all_with_path(state, "num_linesearch_steps"))
+            lower = sane & (found.merit <= at.merit + objective.noise(at))
+            failed = ~lower | jnp.all(found.w == at.w)
+            following = select(failed, first, _Memory(state, first.share, jnp.array(False)))
+            return Step(select(failed, at, found), following, count, failed & memory.fresh)
+        # At a constant rate Adam and its kin circle a minimum for ever.
+        turned = objective.dot(objective.free_gradient(found), objective.free_gradient(at)) < 0
+        share = memory.share * jnp.where(turned, _DAMP, _RECOVER) * 0.5 ** (count - 1)
+        following = _Memory(state, jnp.clip(share, epsilon(), 1.0), memory.fresh)
+        return Step(select(sane, found, at), following, count, ~sane)
+
+
+def _first_sane(
+    objective: Objective,
+    terms: Terms,
+    at: Evaluation,
+    moved: Callable[[Array], Array],
+    change: Array,
+) -> tuple[Evaluation, Array, Array]:
+    """Evaluate after `change`, halved for as long as the merit explodes or is undefined."""
+    ceiling = at.merit + _EXPLOSION * (1 + jnp.abs(at.merit))
+
+    def attempt(carry: tuple) -> tuple:
+        found = objective.evaluate(moved(0.5 ** carry[1] * change), terms)
+        sane = jnp.isfinite(found.merit + jnp.sum(found.gradient)) & (found.merit <= ceiling)
+        return found, carry[1] + 1, sane
+
+    carry = at, jnp.zeros((), int), jnp.array(False)
+    return lax.while_loop(lambda c: ~c[2] & (c[1] < _MAX_RETREATS), attempt, carry)
+
+
+def _spread(objective: Objective, vector: Array) -> Array:
+    """As the optimiser's parameters, whose plain inner product is N times the objective's.
+
+    The duration and the initial state are repeated for each step. One copy with a large weight
+    would do for L-BFGS, but Adam, which ignores weights, would move it less on a finer grid.
+    """
+    N, k = objective.stages.n_steps, objective.n_initial
+    return jnp.concatenate([jnp.tile(vector[:k], N), (vector * jnp.sqrt(N * objective.metric))[k:]])
+
+
+def _gather(objective: Objective, params: Array) -> Array:
+    """The inverse of `_spread`."""
+    N, k = objective.stages.n_steps, objective.n_initial
+    controls = params[N * k :] / jnp.sqrt(N * objective.metric[k:])
+    return jnp.concatenate([params[: N * k].reshape(N, k).mean(0), controls])
