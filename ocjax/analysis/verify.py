@@ -1,3 +1,173 @@
-"""Under construction."""
+"""A certificate that a solution is a local minimum."""
 
-verify = None
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ocjax import inputs
+from ocjax.analysis import conditions
+from ocjax.analysis.underived import without_derivative
+from ocjax.formulation.accessory import Accessory, Grid, Nominal
+from ocjax.formulation.model import Model, build_model
+from ocjax.numerics import kernel
+from ocjax.numerics.linalg import epsilon, largest
+from ocjax.problem import DiscreteProblem, Problem
+from ocjax.solution import Residuals, Solution
+
+
+class Verification(eqx.Module):
+    """What `verify` found. docs/guidance.md describes every field.
+
+    A test that does not apply is False, and `applicable` tells that from a failure.
+    """
+
+    ok: Array
+    first_order: Array
+    legendre_clebsch: Array
+    normal: Array
+    conjugate_time: Array
+    discretization_error: Array
+    cost: Array
+    terminal_miss: Array
+    residuals: Residuals
+    active_bounds: Array
+    active_constraints: Array
+    singular_arc: Array
+    _accurate: Array
+
+    @property
+    def applicable(self) -> Array:
+        """Whether the second-order tests apply."""
+        return ~(self.active_bounds | self.active_constraints | self.singular_arc)
+
+    def __bool__(self) -> bool:
+        return bool(self.ok)
+
+    def __repr__(self) -> str:
+        if not isinstance(self.ok, jax.Array | np.ndarray) or isinstance(self.ok, jax.core.Tracer):
+            return "Verification (traced)"
+        if self.ok.ndim:
+            count = int(np.sum(self.ok))
+            return f"Verification, a batch of shape {self.ok.shape}: {count} certified"
+        mark = lambda passed: "pass" if passed else "FAIL"
+        misses = ", ".join(f"{k} {v:.0e}" for k, v in self.residuals._asdict().items())
+        rows = {
+            "true cost": f"{float(self.cost):.10g}",
+            "true miss": ", ".join(f"{v:.1e}" for v in np.asarray(self.terminal_miss)) or "none",
+            "grid": f"{mark(self._accurate)}: error {float(self.discretization_error):.0e}",
+            "first order": f"{mark(self.first_order)}: {misses}",
+        }
+        if self.applicable:
+            time = float(self.conjugate_time)
+            point = "pass: none" if np.isnan(time) else f"FAIL: at t = {time:.6g}"
+            tested = self.legendre_clebsch or not np.isnan(time)
+            rows["Legendre-Clebsch"] = mark(self.legendre_clebsch)
+            rows["normality"] = "pass" if self.normal else "FAIL: abnormal, or dependent constraints"
+            rows["conjugate point"] = point if tested else "not tested"
+        else:
+            causes = {
+                "an active bound": self.active_bounds,
+                "an active state or inequality constraint": self.active_constraints,
+                "a singular arc": self.singular_arc,
+            }
+            found = " and ".join(name for name, present in causes.items() if present)
+            rows["second order"] = f"not tested: the tests do not apply with {found}"
+        title = "certified as a local minimum" if self.ok else "not certified"
+        return "\n".join([f"Verification: {title}", *(f"  {k:<17} {v}" for k, v in rows.items())])
+
+
+def verify(
+    problem: Problem | DiscreteProblem, solution: Solution, *, tol: float = 1e-3
+) -> Verification:
+    """Test whether `solution`, from any method, is a local minimum of `problem`.
+
+    The control is flown again on a much finer grid, and the solver's status is ignored. `tol`
+    bounds the discretisation error and each first-order residual, relative to the sizes of
+    things along the solution. Works under `jit` and `vmap`.
+    """
+    if not isinstance(problem, Problem | DiscreteProblem):
+        raise TypeError(f"problem must be a Problem or a DiscreteProblem; got {problem!r}")
+    nominal, tol = Nominal.of(solution), inputs.as_positive("tol", tol)
+    return _verify(Grid.finer_than(solution), inputs.Sealed.of((problem, nominal)), tol)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _verify(grid: Grid, sealed: inputs.Sealed, tol: Any) -> Verification:
+    problem, nominal = sealed.open()
+    model = build_model(problem)
+    nominal.check(model)
+
+    def run(model: Model, nominal: Nominal) -> Verification:
+        found, reach = kernel.fuse(lambda: _examine(Accessory.along(model, nominal, grid), tol))
+        normal = found.applicable & conditions.is_normal(reach)
+        return eqx.tree_at(lambda v: (v.ok, v.normal), found, (found.ok & normal, normal))
+
+    return without_derivative(run, model, nominal)
+
+
+def _examine(accessory: Accessory, tol: Array) -> tuple[Verification, Array]:
+    """All but normality, whose factorisation cannot be part of a kernel."""
+    model, units, nominal = accessory.model, accessory.units, accessory.nominal
+    n, margin = model.n_states, epsilon() ** 0.25
+    starts, ends = lax.map(accessory.fly, jnp.array([True, False]))
+    end = accessory.terminal()
+    variations = accessory.variations(starts[0], end)
+
+    # The first of each pair is restarted at every node, and the second flown open-loop.
+    last = jnp.stack([nominal.xs[-1], ends[1, -1, :n] * units.state])
+    costs = ends[:, :, n].sum(1) * units.cost
+    costs += jax.vmap(model.terminal_cost, (None, 0))(nominal.ts[-1], last)
+    drift = conditions.node_error(accessory, ends)
+    excess = accessory.inequalities(starts[0])
+    residuals = conditions.residuals(accessory, variations, end, drift, excess)
+
+    real = accessory.flat.h[:, None] > 0
+    pinned = accessory.at_bound(margin) & real
+    moving = ~pinned & real
+    error = largest(drift, (costs[0] - nominal.cost) / units.cost)
+    second = conditions.second_variation(accessory, variations, end)
+    none_conjugate = second.finite & jnp.isnan(second.conjugate_time)
+    if model.discrete:  # whose counterpart of a positive H_uu is a positive pivot of the sweep
+        singular, convex = jnp.array(False), none_conjugate
+    else:
+        curvatures = accessory.curvatures(variations.H_uz, moving)
+        flat = accessory.least_curvature
+        singular, convex = jnp.any(jnp.abs(curvatures) <= flat), jnp.all(curvatures > flat)
+        regular = moving & (curvatures > flat)[:, None]
+        error = largest(error, conditions.control_loss(accessory, variations, regular))
+
+    bounds = jnp.any(pinned) | _free_end_at_bound(accessory, margin)
+    constraints = excess >= -margin
+    applicable = ~(bounds | constraints | singular)
+    first_order, accurate = model.valid & (residuals.worst() <= tol), error <= tol
+    tested = applicable & (convex | model.discrete) & second.finite
+    found = Verification(
+        ok=first_order & accurate & applicable & convex & none_conjugate,
+        first_order=first_order,
+        legendre_clebsch=applicable & convex,
+        normal=jnp.array(False),
+        conjugate_time=jnp.where(tested, second.conjugate_time, jnp.nan),
+        discretization_error=error,
+        cost=costs[1],
+        terminal_miss=model.terminal_equality(nominal.ts[-1], last[1]),
+        residuals=residuals,
+        active_bounds=bounds,
+        active_constraints=constraints,
+        singular_arc=singular,
+        _accurate=accurate,
+    )
+    return found, second.reach
+
+
+def _free_end_at_bound(accessory: Accessory, margin: float) -> Array:
+    """Whether a free final time or initial state is at one of its bounds."""
+    model, units = accessory.model, accessory.units
+    value = jnp.append(accessory.nominal.xs[0], units.duration)
+    lower, upper = map(jnp.append, model.initial_bounds, model.duration_bounds)
+    room = jnp.minimum(value - lower, upper - value) / jnp.append(units.state, units.duration)
+    return jnp.any((lower < upper) & (room <= margin))

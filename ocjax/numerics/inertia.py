@@ -1,0 +1,67 @@
+"""The Riccati sweep of a second variation, with a count of its directions of descent.
+
+The count is what lets the sweep pass a pole of K. Each pole adds a negative pivot, and if the
+terminal constraints forbid that direction, F gains a positive eigenvalue at the same instant.
+Only at a conjugate point, a pole of K - D F^-1 D', does the balance change.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ocjax.numerics import riccati
+from ocjax.numerics.linalg import epsilon
+
+
+class Value(NamedTuple):
+    """The second variation from some node to the end, with the controls eliminated."""
+
+    R: Array  # [[K, D], [D', F]], over the state and the terminal multipliers
+    poles: Array  # how many poles of K lie between here and the end
+
+
+def count_descents(matrix: Array) -> Array:
+    """How many eigenvalues of a symmetric matrix are not positive, from its pivots."""
+
+    def pivot_on(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        a, count = carry
+        return a - a[:, j, None] * (a[j] / a[j, j]), count + ~(a[j, j] > 0)
+
+    count = jnp.zeros((), int)
+    return lax.fori_loop(0, len(matrix), pivot_on, (matrix, count))[1] if len(matrix) else count
+
+
+def at_end(P: Array, C: Array) -> Value:
+    """The value of the terminal Hessian P and the constraint Jacobian C.
+
+    Adding C'C changes nothing where the constraints hold, but stabilises the modes that only
+    they would see.
+    """
+    R = jnp.block([[P + C.T @ C, C.T], [C, jnp.zeros((len(C), len(C)))]])
+    return Value(R, jnp.zeros((), int))
+
+
+def step_back(value: Value, F: Array, H: Array) -> tuple[Value, Array]:
+    """Add a stage with Jacobian F and Hessian H. Also gives its gains on (state, multipliers)."""
+    n, size = F.shape
+    R = jnp.pad(value.R, ((0, 0), (0, 1)))
+    Q, S = riccati.expand(R[:n], R[n:, n:], F, H, jnp.zeros(size), jnp.zeros(n))
+    V, S, gains, _ = riccati.minimise(Q, S, n)
+    R = jnp.block([[V[:, :-1]], [V[:, n:-1].T, S[:, :-1]]])
+    return Value(R, value.poles + count_descents(Q[n:, n:size])), gains[:, :-1]
+
+
+def morse_index(value: Value, free: Array) -> Array:
+    """The number of independent variations that fail to raise the cost.
+
+    They keep the terminal constraints, and start at zero in the states that are not `free`.
+    """
+    n, p = free.size, len(value.R) - free.size
+    F = jnp.sum(jnp.abs(value.R[n:, n:]) * jnp.eye(p), 0)
+    # Near the end F is singular to rounding; the margin gives those eigenvalues their sign.
+    margin = epsilon() ** 0.7 * (F + epsilon() ** 0.5 * jnp.max(F, initial=epsilon()))
+    used = jnp.concatenate([free, jnp.ones(p, bool)])
+    block = jnp.where(used[:, None] & used, value.R, 0.0)
+    block += jnp.diag(jnp.concatenate([jnp.where(free, 0.0, 1.0), -margin]))
+    return value.poles + count_descents(block[::-1, ::-1]) - p
