@@ -1,4 +1,6 @@
-"""Under construction."""
+"""The two sweep methods of Colunga (1970)."""
 
-ModifiedSweep = None
-SuccessiveSweep = None
+from ocjax.methods.sweep.modified import ModifiedSweep
+from ocjax.methods.sweep.successive import SuccessiveSweep
+
+__all__ = ["ModifiedSweep", "SuccessiveSweep"]

@@ -1,0 +1,128 @@
+"""The passes of the successive sweep: the costate and the Riccati variables back, the state forward.
+
+The control is constant on each step, and a free duration is one more state. So K, D and F are
+`riccati`'s V_xx, V_xk and V_kk, and l, g and s are the duration's rows of them.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ocjax.formulation.boundary import pressed
+from ocjax.formulation.stages import Stages
+from ocjax.numerics import kernel, riccati
+from ocjax.numerics.autodiff import second_order
+from ocjax.numerics.linalg import epsilon, largest
+
+import os
+_STIFFNESS = float(os.environ.get("RHO", 10))
+_LEAST_SHIFT = 1e-4
+MOST_SHIFT = 1e10
+
+
+class Path(NamedTuple):
+    """A flight under a control history, scaled."""
+
+    z: Array
+    cost: Array
+    equality: Array
+
+
+class Expansion(NamedTuple):
+    """The perturbation equations (17) along a path."""
+
+    lq: riccati.Quadratic  # its gradient is H_u, and at node 0 the slope in the duration
+    costates: Array
+
+
+class Correction(NamedTuple):
+    """The full correction, and how the control should answer a departure from it."""
+
+    dz: Array
+    multipliers: Array
+    gains: Array  # (N + 1, m, ny)
+    shift: Array  # what had to be added to H_uu
+    stiffness: Array
+    found: Array
+
+
+def expand(stages: Stages, path: Path, multipliers: Array) -> Expansion:
+    """Integrate the costate backward from its terminal condition, differentiating on the way."""
+    z, ny = path.z, stages.ny
+    weights = jnp.append(1.0, multipliers)
+    _, J, P = second_order(lambda z: stages.terminal(z[:ny]), z[-1], weights)
+
+    def step(costate: Array, row: tuple[Array, Array]) -> tuple[Array, tuple]:
+        weights = jnp.append(costate, 1.0)
+        _, F, H = second_order(lambda z: stages.step(row[0], z), row[1], weights)
+        gradient = weights @ F
+        return gradient[:ny], (F[:-1], H, gradient)
+
+    last = weights @ J
+    F, H, rows = lax.scan(step, last[:ny], (stages.intervals, z[:-1]), reverse=True)[1]
+    rows = jnp.concatenate([rows, last[None]])
+    chosen = jnp.pad(stages.free[None], ((0, stages.n_steps), (0, 0)))
+    g = jnp.concatenate([jnp.where(chosen, rows[:, :ny], 0.0), rows[:, ny:]], 1)
+    H, d = jnp.concatenate([H, P[None]]), jnp.zeros_like(rows[:, :ny])
+    lq = riccati.Quadratic(F, H, g, d, J[1:, :ny], path.equality, stages.basis)
+    return Expansion(lq, jnp.where(chosen, 0.0, rows[:, :ny]))
+
+
+def duration_held(stages: Stages, z: Array, slope: Array) -> Array:
+    """Whether a free duration is at a bound, with a `slope` of the cost that presses it there."""
+    if not stages.model.free_time:
+        return jnp.array(False)
+    bounds, scale = stages.model.duration_bounds, stages.scales.duration
+    return pressed(stages.duration(z[0]), slope[stages.ny - 1], bounds, scale)[0]
+
+
+def sweep(stages: Stages, z: Array, lq: riccati.Quadratic, shift: Array, stiffness: Array) -> Correction:
+    """Sweep backward, with a shift of H_uu that grows until the correction is a minimum."""
+    ny, N = stages.ny, stages.n_steps
+    node, is_control = jnp.arange(N + 1)[:, None], jnp.arange(stages.nz) >= ny
+    pattern = jnp.where(is_control, jnp.append(jnp.diff(stages.mesh), 0.0)[:, None], node == 0)
+    unused = (node == N) & is_control
+
+    def attempt(carry: tuple) -> tuple:
+        _, shift, stiffness, held, _ = carry
+        # `backward` takes K past its poles by a penalty on the constraints. The least that
+        # serves keeps the gains mild, so the constraints are scaled to set it.
+        weight = jnp.sqrt(stiffness * epsilon() ** 0.4)
+        scaled = lq._replace(C=weight * lq.C, c=weight * lq.c, basis=lq.basis * ~held)
+        swept = riccati.backward(scaled, shift * pattern + unused)
+        dz, _ = riccati.forward(scaled, swept)
+        convex = swept.convex & jnp.isfinite(largest(dz))
+        blocked = convex & ~held & duration_held(stages, z, -dz[0])
+        multipliers, gains = weight * swept.multipliers, swept.gains[..., :ny]
+        found = Correction(dz, multipliers, gains, shift, stiffness, convex & ~blocked)
+        stiffer = ~convex & (stiffness < epsilon() ** -0.4) & (shift < 1.0)
+        shift = jnp.where(convex, shift, jnp.maximum(4 * shift, _LEAST_SHIFT))
+        stiffness = jnp.where(stiffer, 2 * stiffness, stiffness)
+        return found, shift, stiffness, held | blocked, ~found.found & (shift <= MOST_SHIFT)
+
+    zero, no = jnp.zeros(()), jnp.array(False)
+    gains = jnp.zeros((N + 1, stages.nz - ny, ny))
+    blank = Correction(jnp.zeros_like(z), jnp.zeros_like(lq.c), gains, zero, zero, no)
+    start = blank, shift, jnp.maximum(stiffness, _STIFFNESS), duration_held(stages, z, lq.g[0]), ~no
+    with kernel.outer():
+        return lax.while_loop(lambda carry: carry[-1], attempt, start)[0]
+
+
+def fly(stages: Stages, planned: Array, gains: Array) -> Path:
+    """Integrate the state under the controls of `planned`, with feedback on leaving its states."""
+    ny, y0 = stages.ny, stages.initial
+    if stages.model.free_time:
+        lower, upper = (bound / stages.scales.duration for bound in stages.model.duration_bounds)
+        y0 = jnp.append(y0[:-1], jnp.clip(planned[0, ny - 1], lower, upper))
+
+    def step(y: Array, row: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        interval, planned, gains = row
+        z = jnp.concatenate([y, planned[ny:] + gains @ (y - planned[:ny])])
+        out = stages.step(interval, z)
+        return out[:-1], (z, out[-1])
+
+    y, (z, costs) = lax.scan(step, y0, (stages.intervals, planned[:-1], gains[:-1]))
+    end = stages.terminal(y)
+    last = jnp.concatenate([y, z[-1, ny:]])
+    return Path(jnp.concatenate([z, last[None]]), costs.sum() + end[0], end[1:])

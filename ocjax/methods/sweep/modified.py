@@ -1,0 +1,152 @@
+"""The modified sweep method: eliminate the control, then perturb (Colunga, chapter 3)."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ocjax import inputs
+from ocjax.formulation.boundary import UNSUPPORTED
+from ocjax.formulation.extremal import Extremal, through_nodes, to_trajectory
+from ocjax.formulation.extremal_tangent import extremal_tangent
+from ocjax.formulation.model import Model
+from ocjax.formulation.start import Start
+from ocjax.methods.base import Method
+from ocjax.methods.loop import Check, Outcome, iterate
+from ocjax.methods.sweep import transformation
+from ocjax.methods.sweep.equations import Equations, Flight
+from ocjax.methods.sweep.fractions import Details, as_schedule, scheduled
+from ocjax.numerics import kernel
+from ocjax.numerics.adaptive import Dopri5
+from ocjax.numerics.integrators import Integrator
+from ocjax.numerics.linalg import epsilon, largest
+from ocjax.solution import Report, Trajectory
+from ocjax.status import Status, first_of
+
+_LEAST_FRACTION = 1e-6
+_MOST_STRETCH = 2.0  # of the duration, either way, in one correction
+
+
+class _State(NamedTuple):
+    unknowns: Array
+    flight: Flight
+    errors: Array
+    fraction: Array  # the one that led here
+    details: Details
+
+
+class ModifiedSweep(Method):
+    """Correct the initial costate, the multipliers and the final time by Riccati sweeps."""
+
+    integrator: Integrator = Dopri5()
+    fractions: Sequence[float] | None = None
+    """The part of the correction to apply at each iteration; the last repeats. By default, the
+    largest that makes progress."""
+    low_memory: bool = False
+    """Integrate the state and costate backward with the sweep, instead of storing them."""
+    discretization_tol: float | None = None
+    """Above this estimated error of integration a solve is `inaccurate`."""
+
+    _refuses = UNSUPPORTED | {"control_bounds", "free initial_state"}
+    _default_tol = (1e-9, 1e-4)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(fractions=as_schedule(self.fractions))
+        if not isinstance(self.low_memory, bool):
+            raise TypeError(f"low_memory must be True or False; got {self.low_memory!r}")
+        if (limit := self.discretization_tol) is not None:
+            self._set(discretization_tol=inputs.as_positive("discretization_tol", limit))
+
+    def _needs_direct_solve(self, start: Start) -> bool:
+        return start.initial_costate is None
+
+    def _run(self, model: Model, start: Start) -> tuple[Extremal, Report]:
+        equations, outcome = self._iterate(model, start)
+        unknowns, flight = outcome.best
+        if flight.nodes is None:
+            flight = equations.fly(unknowns, store=True)
+        _, multipliers, duration = equations.unpack(unknowns)
+        ts = model.time(jnp.arange(self.n_steps + 1) / self.n_steps, duration)
+        ws = jnp.concatenate([flight.nodes[0], flight.end[None]])  # type: ignore
+        extremal, quality = through_nodes(equations.boundary, ts, ws, multipliers, equations.near)
+
+        limit = self.discretization_tol or (0.1 if self.integrator.order == 1 else 0.01)
+        solved = outcome.status == Status.success
+        status = first_of(
+            (solved & ~(quality.error <= limit), Status.inaccurate),
+            (solved & (quality.descent > self._tolerance), Status.stalled),
+            otherwise=outcome.status,
+        )
+        residuals = outcome.residuals._replace(stationarity=quality.descent)
+        report = outcome.report(quality.error, outcome.state.details)
+        return extremal, report._replace(status=status, residuals=residuals)
+
+    def _iterate(self, model: Model, start: Start) -> tuple[Equations, Outcome]:
+        """Steps 1 to 7. With `low_memory`, nothing here grows with `n_steps`."""
+        equations = Equations.of(model, start, self.integrator, self.n_steps)
+        flight = equations.fly(equations.pack(start, None), not self.low_memory)
+        multipliers = start.multipliers
+        if multipliers is None:
+            multipliers = equations.boundary.fitted_multipliers(start.duration, flight.end)
+        unknowns = equations.pack(start, multipliers)
+        errors = equations.errors(unknowns, flight.end, flight.control)
+
+        def examine(state: _State) -> tuple[Check, None]:
+            keep = state.unknowns, state.flight
+            return Check(state.flight.cost, equations.residuals(state.errors), keep), None
+
+        details = Details(jnp.ones((), int), jnp.zeros((), int))
+        state = _State(unknowns, flight, errors, jnp.ones(()), details)
+        advance = lambda state, _: self._correct(equations, state)
+        return equations, iterate(self, examine, advance, state, (unknowns, flight))
+
+    def _correct(self, equations: Equations, state: _State) -> tuple[_State, Array, Any]:
+        """Sweep, then apply as much of the correction as the schedule or the errors allow."""
+        model = equations.boundary.model
+        n, unknowns = model.n_states, state.unknowns
+        corrector, singular = transformation.corrector(equations.sweep(unknowns, state.flight), n)
+        full = corrector @ state.errors
+        lower, upper = (bound / equations.units[-1] for bound in model.duration_bounds)
+        # The multipliers have no effect on the flight, so they do not count towards a distance.
+        length = lambda v: jnp.linalg.norm(jnp.append(v[:n], v[-1]))
+
+        def attempt(carry: tuple[_State, Array, Array]) -> tuple[_State, Array, Array]:
+            last, fraction, _ = carry
+            moved = unknowns + fraction * full
+            moved = jnp.append(moved[:-1], jnp.clip(moved[-1], lower, upper))
+            flight = equations.fly(moved, not self.low_memory)
+            errors = equations.errors(moved, flight.end, flight.control)
+            accepted = jnp.isfinite(largest(errors, flight.cost))
+            shorter = fraction / 4
+            if self.fractions is None:
+                # Deuflhard's test: the same sweep must ask for a smaller correction from here.
+                # Unlike the errors, that does not depend on how the conditions are weighted.
+                remaining = corrector @ errors
+                bend = length(remaining - (1 - fraction) * full) / length(full)
+                best = jnp.clip(0.5 * fraction**2 / bend, fraction / 10, fraction / 2)
+                shorter = jnp.where(accepted & (best == best), best, shorter)
+                closer = length(remaining) <= (1 - fraction / 4) * length(full)
+                accepted &= closer | (largest(errors) <= (1 - fraction / 2) * largest(state.errors))
+            details = last.details._replace(n_integrations=last.details.n_integrations + 1)
+            return _State(moved, flight, errors, fraction, details), shorter, accepted
+
+        if self.fractions is None:
+            first = jnp.minimum(1.0, 8 * state.fraction)
+        else:
+            first = scheduled(tuple(self.fractions), state.details.n_sweeps)
+        room = jnp.where(full[-1] > 0, _MOST_STRETCH - 1, 1 - 1 / _MOST_STRETCH) * unknowns[-1]
+        first = jnp.minimum(first, room / (jnp.abs(full[-1]) + epsilon()))
+        swept = state._replace(details=state.details._replace(n_sweeps=state.details.n_sweeps + 1))
+        unfinished = lambda carry: ~carry[2] & ~singular & (carry[1] >= _LEAST_FRACTION)
+        with kernel.outer():
+            found, _, accepted = lax.while_loop(unfinished, attempt, (swept, first, jnp.array(False)))
+        status = first_of((singular, Status.singular), (~accepted, Status.stalled))
+        return found, found.fraction, status
+
+    def _assemble(self, model: Model, point: Extremal) -> Trajectory:
+        return to_trajectory(model, point, self.n_steps)
+
+    def _tangent(self, model: Model, point: Extremal, model_dot: Model) -> Extremal:
+        return extremal_tangent(model, point, model_dot)

@@ -1,0 +1,165 @@
+"""The successive sweep method of McReynolds and Bryson: perturb, then eliminate the control."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ocjax.formulation import linearisation as ln
+from ocjax.formulation.model import Model
+from ocjax.formulation.stages import Iterate, Stages
+from ocjax.formulation.start import Start
+from ocjax.methods.direct import DirectMethod, Found, Origin, Point
+from ocjax.methods.loop import Check, Log, Outcome, iterate
+from ocjax.methods.sweep import correction
+from ocjax.methods.sweep.correction import Expansion, Path
+from ocjax.methods.sweep.equations import Equations
+from ocjax.methods.sweep.fractions import Details, as_schedule, scheduled
+from ocjax.numerics import kernel
+from ocjax.numerics.autodiff import select
+from ocjax.numerics.curves import polyline
+from ocjax.numerics.linalg import epsilon, largest
+from ocjax.solution import Report, Residuals
+from ocjax.status import Culprit, Status, first_of
+
+_LEAST_FRACTION = 1e-8
+_UNBOUNDED = 1e12  # a scaled cost below minus this
+
+
+class _State(NamedTuple):
+    path: Path
+    multipliers: Array
+    shift: Array
+    stiffness: Array
+    price: Array  # of missing the constraints, in the merit function
+    details: Details
+
+
+class SuccessiveSweep(DirectMethod):
+    """Correct the control history, the multipliers and the final time by Riccati sweeps."""
+
+    max_iterations: int = 200
+    fractions: Sequence[float] | None = None
+    """The part of the correction to apply at each iteration; the last repeats. By default, the
+    largest that makes progress."""
+
+    _refuses = frozenset(
+        {
+            "control_bounds",
+            "state_bounds",
+            "path_inequality",
+            "terminal_inequality",
+            "free initial_state",
+        }
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(fractions=as_schedule(self.fractions))
+
+    def _needs_direct_solve(self, start: Start) -> bool:
+        return start.control is None and start.initial_costate is None
+
+    def _run(self, model: Model, start: Start) -> tuple[Point, Report]:
+        if start.control is None and not model.discrete:
+            start = self._from_costate(model, start)
+        return super()._run(model, start)
+
+    def _from_costate(self, model: Model, start: Start) -> Start:
+        """Start on the extremal that leaves with the guessed costate."""
+        count, n = 2 * self.n_steps, model.n_states  # so that a node falls in each step's middle
+        equations = Equations.of(model, start, self.integrator, count)
+        flight = equations.fly(equations.pack(start, None), store=True)
+        ws, us = flight.nodes  # type: ignore
+        knots, multipliers = jnp.arange(count + 1) / count, start.multipliers
+        if multipliers is None:
+            multipliers = equations.boundary.fitted_multipliers(start.duration, flight.end)
+        state = polyline(knots, jnp.concatenate([ws, flight.end[None]])[:, :n])
+        control = polyline(knots, jnp.concatenate([us, flight.control[None]]))
+        return start._replace(control=control, state=state, multipliers=multipliers)
+
+    def _optimise(self, stages: Stages, iterate: Iterate, origin: Origin, log: Log) -> Outcome:
+        return _optimise(self, stages, iterate, log)
+
+
+def _optimise(method: SuccessiveSweep, stages: Stages, first: Iterate, log: Log) -> Outcome:
+    ny, N = stages.ny, stages.n_steps
+
+    def examine(state: _State) -> tuple[Check, Expansion]:
+        path = state.path
+        lq, costates = expansion = correction.expand(stages, path, state.multipliers)
+        held = correction.duration_held(stages, path.z, lq.g[0])
+        size = ln.dual_size(costates, lq.g * 0, method._tolerance)
+        residuals = Residuals(
+            dynamics=jnp.zeros(()),
+            constraint=largest(path.equality),
+            stationarity=N * largest(lq.g[:, ny:]) / size,
+            transversality=jnp.where(held, 0.0, largest(lq.g[0, :ny])) / size,
+        )
+        slope = jnp.where(held, lq.g[:, ny - 1 : ny], 0.0)[:, : stages.n_bounded]
+        duals = jnp.maximum(jnp.concatenate([slope, -slope], 1), 0.0)
+        inequalities = stages.inequalities(path.z, jnp.zeros((N + 1, 0)), jnp.zeros(0))
+        point = Iterate(path.z, costates, state.multipliers, duals)
+        found = Found(point, path.cost, inequalities, Culprit.of())
+        verdict = first_of((path.cost < -_UNBOUNDED, Status.unbounded))
+        return Check(path.cost * stages.scales.cost, residuals, found, verdict), expansion
+
+    zero = jnp.zeros(())
+    path = correction.fly(stages, first.z, jnp.zeros((N + 1, stages.nz - ny, ny)))
+    details = Details(jnp.ones((), int), jnp.zeros((), int))
+    state = _State(path, first.multipliers, zero, zero, zero, details)
+    keep = Found(first, zero, first.duals, Culprit.of())
+    advance = lambda state, expansion: _correct(method, stages, state, expansion)
+    outcome = iterate(method, examine, advance, state, keep, log)
+    return outcome._replace(best=outcome.best._replace(details=outcome.state.details))
+
+
+def _correct(
+    method: SuccessiveSweep, stages: Stages, state: _State, expansion: Expansion
+) -> tuple[_State, Array, Any]:
+    """Sweep, then apply as much of the correction as the schedule or the merit function allows."""
+    path, lq, ny = state.path, expansion.lq, stages.ny
+    step = correction.sweep(stages, path.z, lq, state.shift, state.stiffness)
+    miss = jnp.linalg.norm(path.equality)
+    # The merit is the Lagrangian at the present multipliers, plus a price on the miss.
+    slope = jnp.sum(lq.g * step.dz)
+    price = jnp.maximum(2 * jnp.linalg.norm(step.multipliers), state.price / 4)
+    price = jnp.maximum(price, jnp.where(miss > 0, 2 * slope / miss, 0.0))
+    slope -= price * miss
+
+    def merit(path: Path) -> Array:
+        return path.cost + state.multipliers @ path.equality + price * jnp.linalg.norm(path.equality)
+
+    rounding = 100 * epsilon() * (1 + jnp.abs(path.cost) + price + largest(state.multipliers))
+
+    def attempt(carry: tuple) -> tuple:
+        _, _, fraction, count, _ = carry
+        trial = correction.fly(stages, path.z + fraction * step.dz, step.gains)
+        accepted = jnp.isfinite(largest(merit(trial), trial.z))
+        if method.fractions is None:
+            accepted &= merit(trial) - merit(path) <= 0.1 * fraction * slope + rounding
+        return trial, fraction, fraction / 2, count + 1, accepted
+
+    first = jnp.ones(())
+    if method.fractions is not None:
+        first = scheduled(tuple(method.fractions), state.details.n_sweeps)
+    else:  # an angle's linearisation means nothing beyond a radian or so
+        turns = jnp.mean(step.dz[:-1, ny:] ** 2, 0) * stages.scales.periodic
+        first = jnp.minimum(first, 1 / jnp.sqrt(jnp.max(turns)))
+    if stages.model.free_time:  # at most double or halve the duration
+        change = step.dz[0, ny - 1] / path.z[0, ny - 1]
+        first = jnp.minimum(first, 1 / jnp.maximum(jnp.maximum(change, -2 * change), 1.0))
+    unfinished = lambda carry: ~carry[4] & step.found & (carry[2] >= _LEAST_FRACTION)
+    start = path, first, first, state.details.n_integrations, jnp.array(False)
+    with kernel.outer():
+        trial, fraction, _, count, accepted = lax.while_loop(unfinished, attempt, start)
+
+    shift = jnp.where(fraction < 0.2, jnp.maximum(4 * step.shift, 1e-4), step.shift / 2)
+    shift = jnp.where(fraction == 1, step.shift / 10, shift)
+    shift = jnp.where((shift < 1e-5) | (method.fractions is not None), 0.0, shift)
+    multipliers = state.multipliers + fraction * step.multipliers
+    details = Details(count, state.details.n_sweeps + 1)
+    following = _State(trial, multipliers, shift, step.stiffness / 2, price, details)
+    status = first_of((~step.found, Status.singular), (~accepted, Status.stalled))
+    return select(accepted, following, state._replace(details=details)), fraction, status
