@@ -127,7 +127,9 @@ class SecondVariation(NamedTuple):
     reach: Array  # (p, ny + p): the rows of R at t0 for the multipliers, in the free columns
 
 
-def second_variation(accessory: Accessory, variations: Variations, end: Terminal) -> SecondVariation:
+def second_variation(
+    accessory: Accessory, variations: Variations, end: Terminal
+) -> SecondVariation:
     """Sweep backward until a variation fails to raise the cost, then bisect that substep."""
     model, ny, flat = accessory.model, accessory.ny, accessory.flat
     shortest, longest = model.duration_bounds

@@ -19,9 +19,10 @@ from ocjax.numerics.curves import Curve, interval
 from ocjax.problem import DiscreteProblem, Problem
 from ocjax.solution import Solution
 
-import os
-_CLOCK_SLACK = float(os.environ.get("SLACK", 0.02))  # of the time to go
+_CLOCK_SLACK = 0.025  # of the time to go
 _CLOCK_ITERATIONS = 4
+_HALVINGS = 2
+_HOLD = 0.002  # the last part of the duration, over which gains that would be unbounded are held
 _FLAWS = (
     "the solve did not succeed",
     "H_uu is not positive everywhere, as on a singular arc, and there the control gets no feedback",
@@ -46,8 +47,10 @@ class FeedbackLaw(eqx.Module):
     _control: Curve
     _knots: Array
     _gains: tables.Gains
+    _held_from: Array
     _state_units: Array
     _control_units: Array
+    _periodic: Array
     _bounds: Bounds
     _free_time: bool = eqx.field(static=True)
     _stepwise: bool = eqx.field(static=True)
@@ -110,19 +113,23 @@ def _respond(law: FeedbackLaw, t: Array, x: Array) -> tuple[Array, Array]:
         # the nominal point with the same time to go, unless the clock's is nearly that already.
         def matched(_: Array, index: Array) -> Array:
             rows, weights = law._place(index)
-            delay = weights @ rows.rough_delay @ law._deviation(t, x, index)
-            return jnp.clip(index - delay * (last - first), first, last)
+            delay = weights @ rows.rough_delay @ law._deviation(t, x, index) * (last - first)
+            slack = _CLOCK_SLACK * (last - index)
+            return jnp.clip(index - delay + jnp.clip(delay, -slack, slack), first, last)
 
-        target = lax.fori_loop(0, _CLOCK_ITERATIONS, matched, index)
-        slack = _CLOCK_SLACK * (last - target)
-        index = jnp.clip(index, target - slack, target + slack)
+        index = lax.fori_loop(0, _CLOCK_ITERATIONS, matched, index)
     (rows, weights), w = law._place(index), law._deviation(t, x, index)
     modes = jax.vmap(tables.Gains.modes, (0, None))(rows, w)
     change = jnp.sum(rows.direct * w, 2) + jnp.sum(rows.modal * modes[:, None], 2)
-    u = law._control(index) + law._control_units * (weights @ change)
+    change, stiffening = jnp.split(weights @ change, 2)
+    # An angle turns with the vector that it points along, so never by more than half a turn.
+    change = jnp.where(law._periodic, jnp.arctan2(change, 1 + stiffening), change)
+    u = law._control(index) + law._control_units * change
     end = last
     if law._free_time:
-        end += t - index + (last - first) * (weights @ jnp.sum(rows.delay * modes, 1))
+        # Held gains count on more time to steer than is left, so then the end is only projected.
+        delay = jnp.where(index > law._held_from, rows.rough_delay @ w, (rows.delay * modes).sum(1))
+        end += t - index + (last - first) * (weights @ delay)
     return jnp.clip(u, *law._bounds), end
 
 
@@ -134,7 +141,7 @@ def _gain(law: FeedbackLaw, t: Array) -> Array:
         return jax.vmap(_gain, (None, 0))(law, t)
     rows, weights = law._place(t)
     both = rows.direct - rows.modal @ (rows.misses / rows.reach[..., None])
-    scaled = jnp.tensordot(weights, both, 1)[:, : law._state_units.size]
+    scaled = jnp.tensordot(weights, both, 1)[: law._control_units.size, : law._state_units.size]
     return law._control_units[:, None] * scaled / law._state_units
 
 
@@ -148,12 +155,26 @@ def feedback(problem: Problem | DiscreteProblem, solution: Solution) -> Feedback
         raise TypeError(f"problem must be a Problem or a DiscreteProblem; got {problem!r}")
     nominal, integrator = Nominal.of(solution), solution.method.integrator
     # Euler's method is chosen to reproduce a given grid, so it gets the gains of that grid.
-    grid = Grid(integrator, 1) if integrator.order == 1 else Grid.finer_than(solution)
+    on_its_grid = integrator.order == 1 and nominal.curves.control.samples.shape[1] == 1
+    grid = Grid(integrator, 1) if on_its_grid else Grid.finer_than(solution)
     law, sound = _feedback(grid, inputs.Sealed.of((problem, nominal)), solution.success)
     if (known := inputs.known(sound)) is not None and not known.all():
         causes = "; ".join(flaw for flaw, absent in zip(_FLAWS, known) if not absent)
         warnings.warn(f"The feedback law is not neighbouring-optimal: {causes}.", stacklevel=2)
     return law
+
+
+def _graded(nominal: Nominal) -> Nominal:
+    """With the last step halved again and again, since the gains change fastest there."""
+    ts, curves = nominal.ts, nominal.curves
+    more = ts[-1] - (ts[-1] - ts[-2]) * 0.5 ** jnp.arange(1, _HALVINGS + 1)
+    before_last = lambda rows, extra: jnp.concatenate([rows[:-1], extra, rows[-1:]])
+    return nominal._replace(
+        ts=before_last(ts, more),
+        xs=before_last(nominal.xs, curves.state(more)),
+        us=jnp.concatenate([nominal.us, curves.control(more)]),
+        costates=before_last(nominal.costates, curves.costate(more)),
+    )
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -165,7 +186,7 @@ def _feedback(grid: Grid, sealed: inputs.Sealed, solved: Array) -> tuple[Feedbac
 
     def build(model: Model, nominal: Nominal) -> tuple[FeedbackLaw, Array]:
         def sweep() -> tuple:
-            accessory = Accessory.along(model, nominal, grid)
+            accessory = Accessory.along(model, nominal if stepwise else _graded(nominal), grid)
             return tables.sweep(accessory, stepwise), accessory.units, accessory.flat
 
         found, units, flat = kernel.fuse(sweep)
@@ -173,12 +194,13 @@ def _feedback(grid: Grid, sealed: inputs.Sealed, solved: Array) -> tuple[Feedbac
         gains = tables.tabulate(
             found, (knots[-1] - flat.t) / units.duration, model.n_states, model.free_time
         )
-        # With fewer substeps left than constraints, the gains mean nothing. The last that do
-        # are held to the end.
-        real = flat.h > 0
-        left = real.sum() - jnp.cumsum(real) + real
-        held = jnp.sum(left >= (1 if stepwise else nominal.multipliers.size + 1)) - 1
-        rows = jnp.minimum(jnp.arange(knots.size), jnp.maximum(held, 0))
+        real, p = flat.h > 0, nominal.multipliers.size
+        if not stepwise and (p or model.free_time):
+            # With no more substeps left than constraints, the gains would mean nothing.
+            few = real.sum() - jnp.cumsum(real) < p
+            real &= ~few & (knots[-1] - flat.t >= _HOLD * units.duration)
+        held = jnp.max(jnp.where(real, jnp.arange(real.size), 0))
+        rows = jnp.minimum(jnp.arange(knots.size), held)
         sound = jnp.stack([solved, found.regular, found.minimum, ~found.constrained])
         law = FeedbackLaw(
             valid=jnp.all(sound),
@@ -186,8 +208,10 @@ def _feedback(grid: Grid, sealed: inputs.Sealed, solved: Array) -> tuple[Feedbac
             _control=nominal.curves.control,
             _knots=knots,
             _gains=jax.tree.map(lambda a: a[rows], gains),
+            _held_from=knots[held],
             _state_units=units.state,
             _control_units=units.control,
+            _periodic=units.periodic,
             _bounds=model.control_bounds,
             _free_time=model.free_time,
             _stepwise=stepwise,

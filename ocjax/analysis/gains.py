@@ -16,8 +16,7 @@ from ocjax.numerics import inertia
 from ocjax.numerics.kernel import map_rows
 from ocjax.numerics.linalg import epsilon, largest, solve_definite
 
-import os
-_SOFTENING = float(os.environ.get("SOFT", 0.1))
+_SOFTENING = 0.015  # the miss given up, for the square of a correction that turns by a radian
 _DELAY_DAMPING = 1e-3
 
 
@@ -25,7 +24,7 @@ class Sweep(NamedTuple):
     """A row for each node, then what holds for the whole. Scaled."""
 
     R: Array  # over (w, p)
-    gains: Array  # (m, w and p)
+    gains: Array  # (2 m, w and p): the change of u, then the relative change of an angle's H_uu
     free_time: Array
     bend: Array  # see `_bend`
     regular: Array  # whether H_uu is positive wherever the control is off its bounds
@@ -36,8 +35,8 @@ class Sweep(NamedTuple):
 class Gains(NamedTuple):
     """A row for each node. The modes of p are `-soften(misses @ w)`."""
 
-    direct: Array  # (m, w): the control's response to w
-    modal: Array  # (m, p): and to each mode
+    direct: Array  # (2 m, w): the response to w, in the rows of `Sweep.gains`
+    modal: Array  # (2 m, p): and to each mode
     misses: Array  # (p, w)
     reach: Array  # (p,): the eigenvalues
     softness: Array  # ()
@@ -68,17 +67,27 @@ def sweep(accessory: Accessory, stepwise: bool) -> Sweep:
     moving = loose & curved[:, None]
 
     def node(value: inertia.Value, row: tuple) -> tuple[inertia.Value, tuple[Array, Array]]:
-        variation, moving = row
+        variation, moving, t, x, u = row
         value, gains = inertia.step_back(value, *holding(variation.F, variation.H, moving))
         if not stepwise:
             H_uy, H_uu = variation.H_uz[:, :ny], variation.H_uz[:, ny:]
             pull = variation.f_u.T @ value.R[:ny] + jnp.pad(H_uy, ((0, 0), (0, len(end.C))))
             H_uu = jnp.where(moving[:, None] & moving, H_uu, jnp.eye(moving.size))
             gains = -solve_definite(H_uu, pull * moving[:, None])[0]
-        return value, (value.R, gains)
+        # Along an angle H is a sinusoid, so half a turn shows the dynamics' second derivative.
+        turns = jnp.pi * jnp.eye(u.size + 1, u.size, -1) * units.periodic
+        f = jax.vmap(model.dynamics, (None, None, 0))(t, x * units.state, u + turns)
+        f_uu = (f[1:] - f[0]) / (2 * units.state) * units.duration
+        H_uu = jnp.sum(variation.H_uz[:, ny:] * jnp.eye(u.size), 1)
+        stiffening = f_uu @ value.R[: model.n_states] / H_uu[:, None]
+        stiffening = jnp.where(moving[:, None] & (not model.discrete), stiffening, 0.0)
+        return value, (value.R, jnp.concatenate([gains, stiffening]))
 
     first, (R, gains) = lax.scan(
-        node, inertia.at_end(end.P, end.C), (variations, moving), reverse=True
+        node,
+        inertia.at_end(end.P, end.C),
+        (variations, moving, flat.t, xs, flat.us[:, 0]),
+        reverse=True,
     )
     shortest, longest = model.duration_bounds
     room = jnp.minimum(units.duration - shortest, longest - units.duration)

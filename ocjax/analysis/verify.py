@@ -67,7 +67,9 @@ class Verification(eqx.Module):
             point = "pass: none" if np.isnan(time) else f"FAIL: at t = {time:.6g}"
             tested = self.legendre_clebsch or not np.isnan(time)
             rows["Legendre-Clebsch"] = mark(self.legendre_clebsch)
-            rows["normality"] = "pass" if self.normal else "FAIL: abnormal, or dependent constraints"
+            rows["normality"] = (
+                "pass" if self.normal else "FAIL: abnormal, or dependent constraints"
+            )
             rows["conjugate point"] = point if tested else "not tested"
         else:
             causes = {

@@ -92,6 +92,7 @@ class Units(NamedTuple):
     cost: Array
     path: Array
     inequality: Array
+    periodic: Array  # which controls are angles
 
 
 class Substep(NamedTuple):
@@ -153,7 +154,9 @@ class Accessory(eqx.Module):
         cost = jnp.maximum(largest(nominal.costates * state), jnp.abs(running) @ widths)
         # If the cost is at its floor, the costates are only rounding errors.
         cost = jnp.maximum(cost, epsilon() ** 0.25 * scales.cost)
-        units = Units(state, scales.control, duration, cost, scales.path, scales.inequality)
+        units = Units(
+            state, scales.control, duration, cost, scales.path, scales.inequality, scales.periodic
+        )
         return cls(model, nominal, units, grid.integrator, Substep(times[:, :-1:2], h, thirds))
 
     @property

@@ -1,4 +1,4 @@
-"""The passes of the successive sweep: the costate and the Riccati variables back, the state forward.
+"""The passes of the successive sweep: costate and Riccati variables backward, state forward.
 
 The control is constant on each step, and a free duration is one more state. So K, D and F are
 `riccati`'s V_xx, V_xk and V_kk, and l, g and s are the duration's rows of them.
@@ -15,10 +15,9 @@ from ocjax.numerics import kernel, riccati
 from ocjax.numerics.autodiff import second_order
 from ocjax.numerics.linalg import epsilon, largest
 
-import os
-_STIFFNESS = float(os.environ.get("RHO", 10))
+_STIFFNESS = 10.0  # the least penalty on the terminal constraints
 _LEAST_SHIFT = 1e-4
-MOST_SHIFT = 1e10
+_MOST_SHIFT = 1e10
 
 
 class Path(NamedTuple):
@@ -77,7 +76,9 @@ def duration_held(stages: Stages, z: Array, slope: Array) -> Array:
     return pressed(stages.duration(z[0]), slope[stages.ny - 1], bounds, scale)[0]
 
 
-def sweep(stages: Stages, z: Array, lq: riccati.Quadratic, shift: Array, stiffness: Array) -> Correction:
+def sweep(
+    stages: Stages, z: Array, lq: riccati.Quadratic, shift: Array, stiffness: Array
+) -> Correction:
     """Sweep backward, with a shift of H_uu that grows until the correction is a minimum."""
     ny, N = stages.ny, stages.n_steps
     node, is_control = jnp.arange(N + 1)[:, None], jnp.arange(stages.nz) >= ny
@@ -99,7 +100,7 @@ def sweep(stages: Stages, z: Array, lq: riccati.Quadratic, shift: Array, stiffne
         stiffer = ~convex & (stiffness < epsilon() ** -0.4) & (shift < 1.0)
         shift = jnp.where(convex, shift, jnp.maximum(4 * shift, _LEAST_SHIFT))
         stiffness = jnp.where(stiffer, 2 * stiffness, stiffness)
-        return found, shift, stiffness, held | blocked, ~found.found & (shift <= MOST_SHIFT)
+        return found, shift, stiffness, held | blocked, ~found.found & (shift <= _MOST_SHIFT)
 
     zero, no = jnp.zeros(()), jnp.array(False)
     gains = jnp.zeros((N + 1, stages.nz - ny, ny))

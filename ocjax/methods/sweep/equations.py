@@ -3,6 +3,7 @@
 The unknowns are the initial costate, the multipliers and the duration, scaled and in one vector.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
@@ -16,9 +17,13 @@ from ocjax.formulation.minimiser import Arc, best_arc, follow
 from ocjax.formulation.model import Model
 from ocjax.formulation.start import Start, starting_controls
 from ocjax.methods.sweep import transformation
+from ocjax.numerics.adaptive import Adaptive
+from ocjax.numerics.autodiff import select
 from ocjax.numerics.integrators import Integrator
-from ocjax.numerics.linalg import largest
+from ocjax.numerics.linalg import epsilon, largest
 from ocjax.solution import Residuals
+
+_SWEEP_ACCURACY = 1e-8  # an error in the correction only slows its convergence by this factor
 
 
 class Flight(NamedTuple):
@@ -31,17 +36,22 @@ class Flight(NamedTuple):
 
 
 class Equations(eqx.Module):
-    """A boundary problem on a grid of equal steps."""
+    """A boundary problem on a grid of equal steps, which an adaptive integrator subdivides."""
 
     boundary: Boundary
     near: Array  # a guess of the first control
     integrator: Integrator
     n_steps: int = eqx.field(static=True)
+    accuracy: float = eqx.field(static=True)  # of each step that an adaptive integrator takes
 
     @classmethod
-    def of(cls, model: Model, start: Start, integrator: Integrator, n_steps: int) -> "Equations":
+    def of(
+        cls, model: Model, start: Start, integrator: Integrator, n_steps: int, tol: float
+    ) -> "Equations":
         near = starting_controls(model, start, jnp.zeros(1))[0]
-        return cls(Boundary.of(model, start), near, integrator, n_steps)
+        return cls(
+            Boundary.of(model, start), near, integrator, n_steps, max(tol / 100, 10 * epsilon())
+        )
 
     @property
     def units(self) -> Array:
@@ -68,9 +78,34 @@ class Equations(eqx.Module):
 
     def _step(self, k: Array, w: Array, u: Array, duration: Array, direction: int = 1) -> Array:
         """From node k to its neighbour: the state and costate there, and the cost on the way."""
-        h, arc = direction * duration / self.n_steps, Arc(u, jnp.zeros(u.size, bool))
-        y = jnp.append(w, 0.0)
-        return self.integrator.step(field, self._time(k, duration), y, h, (self.boundary, arc))
+        boundary, integrator = self.boundary, self.integrator
+        t, width = self._time(k, duration), direction * duration / self.n_steps
+        y, unheld = jnp.append(w, 0.0), jnp.zeros(u.size, bool)
+        if not isinstance(integrator, Adaptive):
+            return integrator.step(field, t, y, width, (boundary, Arc(u, unheld)))
+        units = jnp.append(boundary.units, boundary.scales.cost)
+
+        def attempt(carry: tuple) -> tuple:
+            done, y, u, part, count = carry
+            last = part > 0.99 * (1 - done)
+            part, now = jnp.where(last, 1 - done, part), t + done * width
+            parameters = boundary, Arc(u, unheld)
+            trial, error = integrator.attempt(field, now, y, part * width, parameters, None)
+            place = lax.stop_gradient((now + part * width, trial[:-1]))
+            moved = jnp.where(last, 1.0, done + part), trial, self._follow(*place, u)
+            ratio = lax.stop_gradient(largest(error / (units + jnp.abs(trial))) / self.accuracy)
+            following = part * integrator.step_factor(ratio)
+            return *select(ratio <= 1, moved, (done, y, u)), following, count + 1
+
+        def unfinished(carry: tuple) -> Array:
+            return (carry[0] < 1) & (carry[3] > epsilon()) & (carry[4] < integrator.usual_steps)
+
+        done, y, *_ = lax.while_loop(unfinished, attempt, (jnp.zeros(()), y, u, jnp.ones(()), 0))
+        return jnp.where(done < 1, jnp.nan, y)
+
+    def _follow(self, t: Array, w: Array, near: Array) -> Array:
+        arc = Arc(near, jnp.zeros(near.size, bool))
+        return follow(self.boundary.model, self.boundary.scales, t, w, arc)
 
     def _control(self, k: Array | int, w: Array, near: Array, duration: Array) -> Array:
         model, scales = self.boundary.model, self.boundary.scales
@@ -100,7 +135,7 @@ class Equations(eqx.Module):
             duration = unknowns[-1] * scales.duration
         # H_u is zero, so the control's change does not enter the Jacobian.
         place = lax.stop_gradient((model.initial_time + duration, end))
-        u = follow(model, scales, *place, Arc(near, jnp.zeros(near.size, bool)))
+        u = self._follow(*place, near)
         terminal = self.boundary.terminal(duration, end, u, multipliers)
         return jnp.concatenate([terminal.costate, terminal.equality, terminal.time[None]])
 
@@ -115,6 +150,7 @@ class Equations(eqx.Module):
         """
         units, n = self.boundary.units, self.boundary.model.n_states
         duration = self.unpack(unknowns)[2]
+        rough = dataclasses.replace(self, accuracy=max(self.accuracy, _SWEEP_ACCURACY))
 
         def errors(v: Array) -> Array:
             moved = jnp.concatenate([unknowns[:n], v[2 * n :]])
@@ -129,12 +165,13 @@ class Equations(eqx.Module):
 
             def advance(v: Array) -> tuple[Array, Array]:
                 T = self.unpack(unknowns.at[-1].set(v[-1]))[2]
-                return (self._step(k, v[:-1] * units, u, T)[:-1] / units,) * 2
+                return (rough._step(k, v[:-1] * units, u, T)[:-1] / units,) * 2
 
             transition, reached = jax.jacfwd(advance, has_aux=True)(
                 jnp.append(w / units, unknowns[-1])
             )
-            if flight.nodes is None:  # undo the backward step's error, to retrace the flight
+            if flight.nodes is None and not isinstance(self.integrator, Adaptive):
+                # Undo the backward step's error, so as to retrace the flight.
                 w -= units * _symplectic_solve(transition[:, :-1], reached - following / units)
             return (k - 1, w, u, transformation.step_back(rows, transition)), None
 

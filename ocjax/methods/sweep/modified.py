@@ -8,8 +8,9 @@ from jax import Array, lax
 
 from ocjax import inputs
 from ocjax.formulation.boundary import UNSUPPORTED
-from ocjax.formulation.extremal import Extremal, through_nodes, to_trajectory
+from ocjax.formulation.extremal import Extremal, sample, to_trajectory
 from ocjax.formulation.extremal_tangent import extremal_tangent
+from ocjax.formulation.flow import Flow
 from ocjax.formulation.model import Model
 from ocjax.formulation.start import Start
 from ocjax.methods.base import Method
@@ -18,12 +19,13 @@ from ocjax.methods.sweep import transformation
 from ocjax.methods.sweep.equations import Equations, Flight
 from ocjax.methods.sweep.fractions import Details, as_schedule, scheduled
 from ocjax.numerics import kernel
-from ocjax.numerics.adaptive import Dopri5
+from ocjax.numerics.adaptive import Adaptive, Dopri8
 from ocjax.numerics.integrators import Integrator
 from ocjax.numerics.linalg import epsilon, largest
 from ocjax.solution import Report, Trajectory
 from ocjax.status import Status, first_of
 
+_ADAPTIVE_NODES = 32  # at which the Riccati form is restored; between them the steps adapt
 _LEAST_FRACTION = 1e-6
 _MOST_STRETCH = 2.0  # of the duration, either way, in one correction
 
@@ -39,7 +41,7 @@ class _State(NamedTuple):
 class ModifiedSweep(Method):
     """Correct the initial costate, the multipliers and the final time by Riccati sweeps."""
 
-    integrator: Integrator = Dopri5()
+    integrator: Integrator = Dopri8()
     fractions: Sequence[float] | None = None
     """The part of the correction to apply at each iteration; the last repeats. By default, the
     largest that makes progress."""
@@ -64,17 +66,19 @@ class ModifiedSweep(Method):
 
     def _run(self, model: Model, start: Start) -> tuple[Extremal, Report]:
         equations, outcome = self._iterate(model, start)
-        unknowns, flight = outcome.best
-        if flight.nodes is None:
-            flight = equations.fly(unknowns, store=True)
-        _, multipliers, duration = equations.unpack(unknowns)
-        ts = model.time(jnp.arange(self.n_steps + 1) / self.n_steps, duration)
-        ws = jnp.concatenate([flight.nodes[0], flight.end[None]])  # type: ignore
-        extremal, quality = through_nodes(equations.boundary, ts, ws, multipliers, equations.near)
+        unknowns, end = outcome.best
+        boundary, (w, multipliers, duration) = equations.boundary, equations.unpack(unknowns)
+        # Only now are the steps of a flight recorded, for the output.
+        accuracy = jnp.asarray(equations.accuracy, float)
+        flow = Flow(boundary, duration, accuracy, self.integrator, self.n_steps, 0)
+        ready = flow.restart(flow.ready(w, equations.near, 0), w, jnp.zeros((0, w.size)))
+        flown = flow.advance(ready, duration)
+        extremal, quality = sample(boundary, flown.steps, duration, end, multipliers, flown.y[-1])
 
-        limit = self.discretization_tol or (0.1 if self.integrator.order == 1 else 0.01)
+        limit = self.discretization_tol or max(1e-5, 100 * self._tolerance)
         solved = outcome.status == Status.success
         status = first_of(
+            (solved & (flown.status != Status.success), flown.status),
             (solved & ~(quality.error <= limit), Status.inaccurate),
             (solved & (quality.descent > self._tolerance), Status.stalled),
             otherwise=outcome.status,
@@ -85,7 +89,8 @@ class ModifiedSweep(Method):
 
     def _iterate(self, model: Model, start: Start) -> tuple[Equations, Outcome]:
         """Steps 1 to 7. With `low_memory`, nothing here grows with `n_steps`."""
-        equations = Equations.of(model, start, self.integrator, self.n_steps)
+        count = _ADAPTIVE_NODES if isinstance(self.integrator, Adaptive) else self.n_steps
+        equations = Equations.of(model, start, self.integrator, count, self._tolerance)
         flight = equations.fly(equations.pack(start, None), not self.low_memory)
         multipliers = start.multipliers
         if multipliers is None:
@@ -94,13 +99,13 @@ class ModifiedSweep(Method):
         errors = equations.errors(unknowns, flight.end, flight.control)
 
         def examine(state: _State) -> tuple[Check, None]:
-            keep = state.unknowns, state.flight
+            keep = state.unknowns, state.flight.end
             return Check(state.flight.cost, equations.residuals(state.errors), keep), None
 
         details = Details(jnp.ones((), int), jnp.zeros((), int))
         state = _State(unknowns, flight, errors, jnp.ones(()), details)
         advance = lambda state, _: self._correct(equations, state)
-        return equations, iterate(self, examine, advance, state, (unknowns, flight))
+        return equations, iterate(self, examine, advance, state, (unknowns, flight.end))
 
     def _correct(self, equations: Equations, state: _State) -> tuple[_State, Array, Any]:
         """Sweep, then apply as much of the correction as the schedule or the errors allow."""
@@ -141,7 +146,9 @@ class ModifiedSweep(Method):
         swept = state._replace(details=state.details._replace(n_sweeps=state.details.n_sweeps + 1))
         unfinished = lambda carry: ~carry[2] & ~singular & (carry[1] >= _LEAST_FRACTION)
         with kernel.outer():
-            found, _, accepted = lax.while_loop(unfinished, attempt, (swept, first, jnp.array(False)))
+            found, _, accepted = lax.while_loop(
+                unfinished, attempt, (swept, first, jnp.array(False))
+            )
         status = first_of((singular, Status.singular), (~accepted, Status.stalled))
         return found, found.fraction, status
 

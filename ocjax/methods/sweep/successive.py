@@ -69,7 +69,7 @@ class SuccessiveSweep(DirectMethod):
     def _from_costate(self, model: Model, start: Start) -> Start:
         """Start on the extremal that leaves with the guessed costate."""
         count, n = 2 * self.n_steps, model.n_states  # so that a node falls in each step's middle
-        equations = Equations.of(model, start, self.integrator, count)
+        equations = Equations.of(model, start, self.integrator, count, self._tolerance)
         flight = equations.fly(equations.pack(start, None), store=True)
         ws, us = flight.nodes  # type: ignore
         knots, multipliers = jnp.arange(count + 1) / count, start.multipliers
@@ -129,7 +129,9 @@ def _correct(
     slope -= price * miss
 
     def merit(path: Path) -> Array:
-        return path.cost + state.multipliers @ path.equality + price * jnp.linalg.norm(path.equality)
+        return (
+            path.cost + state.multipliers @ path.equality + price * jnp.linalg.norm(path.equality)
+        )
 
     rounding = 100 * epsilon() * (1 + jnp.abs(path.cost) + price + largest(state.multipliers))
 

@@ -41,7 +41,9 @@ def step_back(rows: Array, transition: Array) -> Array:
         preference = jnp.where(jnp.arange(size) == n + j, _LARGEST_ENTRY, 1.0)
         column = jnp.argmax(jnp.abs(rows[j, :size]) * preference)
         row = rows[j] / rows[j, column]
-        return jnp.where(jnp.arange(len(rows))[:, None] == j, row, rows - rows[:, column, None] * row)
+        return jnp.where(
+            jnp.arange(len(rows))[:, None] == j, row, rows - rows[:, column, None] * row
+        )
 
     return lax.fori_loop(0, n, solve_row, rows)
 
