@@ -137,7 +137,7 @@ def second_variation(
     last = inertia.at_end(end.P, end.C)
 
     def step_back(value: inertia.Value, j: Array, part: Array | float) -> inertia.Value:
-        still = jnp.eye(*variations.F.shape[1:])
+        still = jnp.eye(ny, ny + model.n_controls)
         F, H = still + part * (variations.F[j] - still), part * variations.H[j]
         moving = jnp.full(model.n_controls, flat.h[j] > 0)
         return inertia.step_back(value, *holding(F, H, moving))[0]

@@ -49,7 +49,7 @@ class Verification(eqx.Module):
         return bool(self.ok)
 
     def __repr__(self) -> str:
-        if not isinstance(self.ok, jax.Array | np.ndarray) or isinstance(self.ok, jax.core.Tracer):
+        if not isinstance(self.ok, jax.Array | np.ndarray) or inputs.known(self.ok) is None:
             return "Verification (traced)"
         if self.ok.ndim:
             count = int(np.sum(self.ok))

@@ -165,7 +165,8 @@ class Equations(eqx.Module):
 
             def advance(v: Array) -> tuple[Array, Array]:
                 T = self.unpack(unknowns.at[-1].set(v[-1]))[2]
-                return (rough._step(k, v[:-1] * units, u, T)[:-1] / units,) * 2
+                reached = rough._step(k, v[:-1] * units, u, T)[:-1] / units
+                return reached, reached
 
             transition, reached = jax.jacfwd(advance, has_aux=True)(
                 jnp.append(w / units, unknowns[-1])
