@@ -1,3 +1,208 @@
-"""Under construction."""
+"""Least-time ascent to orbit in a vacuum (Brown and Johnson, 1967), in kilometres and seconds."""
 
-orbital_injection = None
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ocjax import inputs
+from ocjax.models.common import choose, elapsed_time
+from ocjax.problem import Free, Problem
+
+_DEGREE = math.pi / 180
+_START = (6538.0, 0.0, 0.0, 0.45, 5.2, 2.9)
+_KEPLER_STEPS = 12
+
+
+def _rocket(t: Array, args: Any) -> Array:
+    return args["exhaust_speed"] / (args["burnout_time"] - t)
+
+
+def _ascent(t: Array, x: Array, u: Array, args: Any) -> Array:
+    r, v = x[:3], x[3:]
+    up, forward, side = args["frame"]
+    direction = jnp.cos(u[1]) * (jnp.sin(u[0]) * up + jnp.cos(u[0]) * forward) + jnp.sin(u[1]) * side
+    square = r @ r
+    gravity = -args["mu"] / (square * jnp.sqrt(square)) * r
+    return jnp.concatenate([v, gravity + args["throttle"] * args["thrust"](t, args) * direction])
+
+
+def _steering(t: Array, x: Array, costate: Array, args: Any) -> Array:
+    up, forward, side = -args["frame"] @ costate[3:]
+    return jnp.array([jnp.arctan2(up, forward), jnp.arctan2(side, jnp.sqrt(up**2 + forward**2))])
+
+
+def _axes(args: Any) -> Array:
+    """The target's directions of periapsis, of motion there, and of angular momentum."""
+    angles = jnp.stack([args["node"], args["inclination"], args["argument_of_periapsis"]])
+    (cn, ci, cw), (sn, si, sw) = jnp.cos(angles), jnp.sin(angles)
+    node, ahead = jnp.array([cn, sn, 0.0]), jnp.array([-sn * ci, cn * ci, si])
+    return jnp.stack([cw * node + sw * ahead, cw * ahead - sw * node, jnp.array([sn * si, -cn * si, ci])])
+
+
+def _shape(args: Any) -> tuple[Array, Array]:
+    """The target's semi-latus rectum and eccentricity."""
+    low, high = args["periapsis"], args["apoapsis"]
+    return 2 * low * high / (low + high), (high - low) / (high + low)
+
+
+def _momentum(x: Array, args: Any) -> Array:
+    """The angular momentum, over the target's size of it."""
+    return jnp.cross(x[:3], x[3:]) / jnp.sqrt(args["mu"] * _shape(args)[0])
+
+
+def _energy_miss(x: Array, args: Any) -> Array:
+    energy = x[3:] @ x[3:] / 2 - args["mu"] / jnp.linalg.norm(x[:3])
+    return energy * (args["periapsis"] + args["apoapsis"]) / args["mu"] + 1
+
+
+def _size_and_shape(t: Array, x: Array, args: Any) -> Array:
+    return jnp.array([_energy_miss(x, args), jnp.linalg.norm(_momentum(x, args)) - 1])
+
+
+def _circle(t: Array, x: Array, args: Any) -> Array:
+    """Energy and momentum are dependent on a circle, which takes three conditions of its own."""
+    r, v, radius = x[:3], x[3:], args["periapsis"]
+    speed = jnp.sqrt(args["mu"] / radius)
+    sizes = jnp.array([jnp.linalg.norm(r) / radius, jnp.linalg.norm(v) / speed])
+    return jnp.append(sizes - 1, r @ v / (radius * speed))
+
+
+def _tilt(t: Array, x: Array, args: Any) -> Array:
+    h = _momentum(x, args)
+    return (h[2] / jnp.linalg.norm(h) - jnp.cos(args["inclination"]))[None]
+
+
+def _plane_and_size(t: Array, x: Array, args: Any) -> Array:
+    return _axes(args) @ _momentum(x, args) - np.array([0.0, 0.0, 1.0])
+
+
+def _energy(t: Array, x: Array, args: Any) -> Array:
+    return _energy_miss(x, args)[None]
+
+
+def _eccentricity(t: Array, x: Array, args: Any) -> Array:
+    """Along the target's own axes, so that a polar orbit is no special case."""
+    r, v = x[:3], x[3:]
+    e = jnp.cross(v, jnp.cross(r, v)) / args["mu"] - r / jnp.linalg.norm(r)
+    return _axes(args)[:2] @ e - _shape(args)[1] * np.array([1.0, 0.0])
+
+
+def _miss_of_point(x: Array, cos: Array, sin: Array, args: Any) -> Array:
+    """Of the state on the target orbit whose true anomaly has this cosine and sine."""
+    (p, e), (P, Q, _) = _shape(args), _axes(args)
+    r, v = p / (1 + e * cos) * (cos * P + sin * Q), (e + cos) * Q - sin * P
+    return jnp.concatenate([(x[:3] - r) / p, x[3:] * jnp.sqrt(p / args["mu"]) - v])
+
+
+def _point(t: Array, x: Array, args: Any) -> Array:
+    return _miss_of_point(x, jnp.cos(args["true_anomaly"]), jnp.sin(args["true_anomaly"]), args)
+
+
+def _body(t: Array, x: Array, args: Any) -> Array:
+    """Kepler's equation carries the body on from its true anomaly at t = 0."""
+    e, anomaly = _shape(args)[1], args["true_anomaly"]
+    root = jnp.sqrt(1 - e**2)
+    E = jnp.arctan2(root * jnp.sin(anomaly), e + jnp.cos(anomaly))
+    M = E - e * jnp.sin(E) + t * jnp.sqrt(8 * args["mu"] / (args["periapsis"] + args["apoapsis"]) ** 3)
+    newton = lambda _, E: E - (E - e * jnp.sin(E) - M) / (1 - e * jnp.cos(E))
+    E = lax.fori_loop(0, _KEPLER_STEPS, newton, M + 0.85 * e * lax.stop_gradient(jnp.sign(jnp.sin(M))))
+    distance = 1 - e * jnp.cos(E)
+    return _miss_of_point(x, (jnp.cos(E) - e) / distance, root * jnp.sin(E) / distance, args)
+
+
+def _misses(t: Array, x: Array, args: Any) -> Array:
+    return jnp.concatenate([condition(t, x, args) for condition in args["conditions"]])
+
+
+def orbital_injection(
+    constraints: int | str = 5,
+    *,
+    periapsis: Any = 6578.0,
+    apoapsis: Any = 6978.0,
+    inclination: Any = 30 * _DEGREE,
+    node: Any = _DEGREE,
+    argument_of_periapsis: Any = 20 * _DEGREE,
+    true_anomaly: Any = None,
+    thrust: Callable[[Array, Any], Any] = _rocket,
+    initial_state: Any = _START,
+    final_time: Any = 400.0,
+    mu: Any = 398600.4418,
+) -> Problem:
+    """Steer a given thrust to a target orbit in the least time, of which `final_time` is a guess.
+
+    `constraints` fixes the orbit's size and shape (2), its inclination too (3), its plane (4), the
+    whole orbit (5), the point at `true_anomaly` (6), or a body that is there at t = 0
+    (`"rendezvous"`). The apsides are radii and the angles radians. The acceleration is
+    `args["throttle"] * thrust(t, args)`. The controls are the pitch above the initial horizon, and
+    the yaw out of the initial plane.
+    """
+    if true_anomaly is None:
+        true_anomaly = (-25 if constraints == "rendezvous" else 4.7) * _DEGREE
+    elements = {
+        "periapsis": periapsis,
+        "apoapsis": apoapsis,
+        "inclination": inclination,
+        "node": node,
+        "argument_of_periapsis": argument_of_periapsis,
+        "true_anomaly": true_anomaly,
+        "mu": mu,
+    }
+    args: dict[str, Any] = {name: inputs.as_scalar(name, v) for name, v in elements.items()}
+    state = inputs.as_vector("initial_state", initial_state)
+    if state.size != 6:
+        raise ValueError(f"initial_state has length {state.size}; expected position and velocity")
+    args |= {
+        "conditions": _conditions(constraints, periapsis, apoapsis, inclination),
+        "thrust": inputs.as_function("thrust", thrust, "(t, args)"),
+        "throttle": 1.0,
+        "exhaust_speed": 4.18,
+        "burnout_time": 1100.0,
+        "frame": _frame(state),
+    }
+    return Problem(
+        dynamics=_ascent,
+        initial_state=state,
+        final_time=Free(final_time),
+        n_controls=2,
+        terminal_cost=elapsed_time,
+        terminal_equality=_misses,
+        control_law=_steering,
+        args=args,
+        state_names=("r1", "r2", "r3", "v1", "v2", "v3"),
+        control_names=("pitch", "yaw"),
+    )
+
+
+def _conditions(constraints: Any, *elements: Any) -> tuple:
+    """Independent conditions for the target. Traced elements count as a general orbit's."""
+    low, high, inclination = map(inputs.known, elements)
+    if low is not None and high is not None and not 0 < low <= high:
+        raise ValueError(f"expected 0 < periapsis <= apoapsis; got {low} and {high}")
+    circular = low is not None and high is not None and high - low <= 1e-9 * high
+    equatorial = inclination is not None and abs(np.sin(inclination)) < 1e-6
+    shape = _circle if circular else _size_and_shape
+    whole = _plane_and_size, _eccentricity
+    planar = whole if circular else (_plane_and_size, _energy)
+    options = {
+        2: (shape,),
+        3: planar if equatorial else (shape, _tilt),
+        4: planar,
+        5: whole,
+        6: (_point,),
+        "rendezvous": (_body,),
+    }
+    return choose("constraints", constraints, options)
+
+
+def _frame(state: Array) -> Array:
+    """Up, forward and sideways at the start; forward is arbitrary for a vertical climb."""
+    state = lax.stop_gradient(state)
+    up = state[:3] / jnp.linalg.norm(state[:3])
+    side, spare = jnp.cross(up, state[3:]), jnp.cross(up, jnp.eye(3)[jnp.argmin(jnp.abs(up))])
+    side = jnp.where(jnp.linalg.norm(side) > 1e-4 * jnp.linalg.norm(state[3:]), side, spare)
+    side /= jnp.linalg.norm(side)
+    return jnp.stack([up, jnp.cross(side, up), side])
