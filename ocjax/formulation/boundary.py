@@ -9,7 +9,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ocjax.formulation.hamiltonian import hamiltonian, rates, terminal_function
 from ocjax.formulation.minimiser import Arc, follow, minimising_control
@@ -45,7 +45,10 @@ class Boundary(eqx.Module):
         """Scaled along the guess."""
         s = jnp.linspace(0.0, 1.0, _SCALING_POINTS)
         xs, us = starting_states(model, start, s), starting_controls(model, start, s)
-        return cls(model, estimate_scales(model, xs, us, s, start.duration))
+        scales = estimate_scales(model, xs, us, s, start.duration)
+        if start.state is None:
+            scales = _widened(model, scales, us[0], xs[-1])
+        return cls(model, scales)
 
     @property
     def units(self) -> Array:
@@ -101,6 +104,18 @@ class Boundary(eqx.Module):
         gram = C @ C.T
         gram += (epsilon() ** 0.75 * largest(gram) + epsilon() ** 2) * jnp.eye(len(C))
         return solve_definite(gram, C @ miss)[0] * self.multiplier_units
+
+
+def _widened(model: Model, scales: Scales, u: Array, end: Array) -> Scales:
+    """Allow for how far each state sets out to move, which a guess without states hides."""
+    t0, T = model.initial_time, scales.duration
+    rate = lambda x: (model.dynamics(t0, x, u),) * 2
+    f_x, f = jax.jacfwd(rate, has_aux=True)(model.initial_state)
+    travel = jnp.abs(f) / jnp.maximum(1 / T, jnp.sum(jnp.abs(f_x) * jnp.eye(f.size), 1))
+    state = jnp.where(jnp.isfinite(travel), jnp.maximum(scales.state, travel), scales.state)
+    reach = jnp.abs(jax.jacfwd(model.terminal_equality, 1)(t0 + T, end)) * state
+    equality = jnp.fmax(scales.equality, jnp.max(jnp.where(jnp.isinf(reach), 0.0, reach), 1))
+    return lax.stop_gradient(scales._replace(state=state, equality=equality))
 
 
 def pressed(value: Array, slope: Array, bounds: Bounds, scale: Array) -> tuple[Array, Array]:

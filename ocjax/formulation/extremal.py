@@ -22,7 +22,7 @@ from ocjax.solution import Curves, Trajectory
 
 DEGREE = 4
 FRACTIONS = np.linspace(0.0, 1.0, DEGREE + 1)
-_ENOUGH_INTERVALS = 80
+_ENOUGH_INTERVALS = 60
 _SAMPLER = Dopri5()
 
 

@@ -4,7 +4,6 @@ A step stays on one arc of the control. If the global minimiser at its end lies 
 switch is located by bisection, and the variations jump by the effect of moving it.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,7 +14,7 @@ from jax import Array, lax
 from ocjax.formulation.boundary import Boundary
 from ocjax.formulation.hamiltonian import hamiltonian
 from ocjax.formulation.minimiser import Arc, best_arc, follow, may_switch
-from ocjax.numerics.adaptive import Adaptive, Nystrom
+from ocjax.numerics.adaptive import Adaptive, Nystrom, with_variations
 from ocjax.numerics.autodiff import select
 from ocjax.numerics.integrators import Integrator
 from ocjax.numerics.linalg import epsilon, largest
@@ -146,13 +145,13 @@ class Flow(eqx.Module):
         boundary, integrator = self.boundary, self.integrator
         t, parameters = boundary.model.initial_time + now.t, (boundary, now.arc)
 
-        def step(y: Array) -> tuple[Array, Array]:
-            if not isinstance(integrator, Adaptive):
-                return integrator.step(field, t, y, h, parameters), jnp.zeros_like(y)
+        Y = jnp.concatenate([now.y[None], now.variations])
+        if isinstance(integrator, Adaptive):
             drift = _drift if isinstance(integrator, Nystrom) else None
-            return integrator.attempt(field, t, y, h, parameters, drift)
-
-        y, variations, error = _with_variations(step, now.y, now.variations)
+            Y, error = integrator.attempt(field, t, Y, h, parameters, drift)
+        else:
+            Y, error = with_variations(lambda y: integrator.step(field, t, y, h, parameters), Y), 0
+        y, variations = Y[0], Y[1:]
         size = jnp.append(boundary.units, boundary.scales.cost) + jnp.abs(y)
         return y, variations, largest(error / size)
 
@@ -198,11 +197,6 @@ def _drift(y: Array) -> Array:
     """With x = (r, v), both r and v's costate act as positions: Brown and Johnson's (8)."""
     r, v, r_costate, _ = jnp.split(y[:-1], 4)
     return jnp.concatenate([v, jnp.zeros(2 * r.size), -r_costate, jnp.zeros(1)])
-
-
-def _with_variations(step: Callable, y: Array, variations: Array) -> tuple[Array, Array, Array]:
-    along = lambda direction: jax.jvp(step, (y,), (direction,), has_aux=True)
-    return jax.vmap(along, out_axes=(None, 0, None))(variations)
 
 
 def _record(now: Flight, accept: Array) -> Steps:

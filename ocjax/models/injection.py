@@ -59,8 +59,19 @@ def _energy_miss(x: Array, args: Any) -> Array:
     return energy * (args["periapsis"] + args["apoapsis"]) / args["mu"] + 1
 
 
+def _towards_periapsis(x: Array, args: Any) -> Array:
+    """The eccentricity vector."""
+    r, v = x[:3], x[3:]
+    return jnp.cross(v, jnp.cross(r, v)) / args["mu"] - r / jnp.linalg.norm(r)
+
+
+def _shape_miss(t: Array, x: Array, args: Any) -> Array:
+    """With energy or momentum this fixes the other, and unlike them is far from dependent."""
+    return (jnp.linalg.norm(_towards_periapsis(x, args)) - _shape(args)[1])[None]
+
+
 def _size_and_shape(t: Array, x: Array, args: Any) -> Array:
-    return jnp.array([_energy_miss(x, args), jnp.linalg.norm(_momentum(x, args)) - 1])
+    return jnp.append(_energy_miss(x, args), _shape_miss(t, x, args))
 
 
 def _circle(t: Array, x: Array, args: Any) -> Array:
@@ -80,15 +91,9 @@ def _plane_and_size(t: Array, x: Array, args: Any) -> Array:
     return _axes(args) @ _momentum(x, args) - np.array([0.0, 0.0, 1.0])
 
 
-def _energy(t: Array, x: Array, args: Any) -> Array:
-    return _energy_miss(x, args)[None]
-
-
 def _eccentricity(t: Array, x: Array, args: Any) -> Array:
     """Along the target's own axes, so that a polar orbit is no special case."""
-    r, v = x[:3], x[3:]
-    e = jnp.cross(v, jnp.cross(r, v)) / args["mu"] - r / jnp.linalg.norm(r)
-    return _axes(args)[:2] @ e - _shape(args)[1] * np.array([1.0, 0.0])
+    return _axes(args)[:2] @ _towards_periapsis(x, args) - _shape(args)[1] * np.array([1.0, 0.0])
 
 
 def _miss_of_point(x: Array, cos: Array, sin: Array, args: Any) -> Array:
@@ -186,7 +191,7 @@ def _conditions(constraints: Any, *elements: Any) -> tuple:
     equatorial = inclination is not None and abs(np.sin(inclination)) < 1e-6
     shape = _circle if circular else _size_and_shape
     whole = _plane_and_size, _eccentricity
-    planar = whole if circular else (_plane_and_size, _energy)
+    planar = whole if circular else (_plane_and_size, _shape_miss)
     options = {
         2: (shape,),
         3: planar if equatorial else (shape, _tilt),

@@ -23,14 +23,24 @@ class Adaptive(Integrator):
     """A budget of steps that takes most problems to full accuracy."""
 
     def attempt(
-        self, field: Field, t: Array, y: Array, h: Array, parameters: Any, drift: Drift | None
+        self, field: Field, t: Array, Y: Array, h: Array, parameters: Any, drift: Drift | None
     ) -> tuple[Array, Array]:
-        """The state at `t + h` and an estimate of its error. Only `Nystrom` needs `drift`."""
+        """`Y` at `t + h`, and an estimate of the state's error. Only `Nystrom` needs `drift`.
+
+        The first row of `Y` is the state, and the others are variations of it.
+        """
         raise NotImplementedError
 
     def step_factor(self, ratio: Array) -> Array:
         """What to multiply the step by, after an error of `ratio` times the tolerance."""
         return jnp.clip(0.85 * ratio ** (-1 / self.error_order), 0.15, 4.0)
+
+
+def with_variations(fn: Callable[[Array], Array], Y: Array) -> Array:
+    """`fn` of the first row, above its derivative along each of the other rows."""
+    along = lambda direction: jax.jvp(fn, (Y[0],), (direction,))
+    value, slopes = jax.vmap(along, out_axes=(None, 0))(Y[1:])
+    return jnp.concatenate([value[None], slopes])
 
 
 class EmbeddedRungeKutta(ExplicitRungeKutta, Adaptive):
@@ -39,30 +49,33 @@ class EmbeddedRungeKutta(ExplicitRungeKutta, Adaptive):
     b_lower: ClassVar[tuple[float, ...]]
 
     def step(self, field: Field, t: Array, y: Array, h: Array, parameters: Any) -> Array:
-        return y + h * self._weighted([self.b], field, t, y, h, parameters)[0]
+        slopes = self._stages(len(self.b), lambda t, y: field(t, y, parameters), t, y, h)
+        return y + h * _weighted(self.b, slopes)
 
     def attempt(
-        self, field: Field, t: Array, y: Array, h: Array, parameters: Any, drift: Drift | None
+        self, field: Field, t: Array, Y: Array, h: Array, parameters: Any, drift: Drift | None
     ) -> tuple[Array, Array]:
         b = np.pad(self.b, (0, len(self.b_lower) - len(self.b)))
-        slope, error = self._weighted([b, b - self.b_lower], field, t, y, h, parameters)
-        return y + h * slope, h * error
+        varied = lambda t, Y: with_variations(lambda y: field(t, y, parameters), Y)
+        slopes = self._stages(b.size, varied, t, Y, h)
+        return Y + h * _weighted(b, slopes), h * _weighted(b - self.b_lower, slopes[:, 0])
 
-    def _weighted(
-        self, weights: list, field: Field, t: Array, y: Array, h: Array, parameters: Any
-    ) -> Array:
-        """Weighted sums of the stages. A loop compiles the field once, not once a stage."""
-        size = len(weights[0])
-        table = np.array([np.pad(row, (0, size - len(row))) for row in ((), *self.a)[:size]])
-        columns = jnp.asarray(np.concatenate([table, weights]).T, y.dtype)
+    def _stages(self, count: int, rate: Callable, t: Array, y: Array, h: Array) -> Array:
+        """The slope at each stage. A loop compiles the field once, not once a stage."""
+        table = np.array([np.pad(row, (0, count - len(row))) for row in ((), *self.a)[:count]])
 
-        def stage(sums: Array, item: tuple[Array, Array, Array]) -> tuple[Array, None]:
-            i, node, column = item
-            offset = lax.dynamic_index_in_dim(sums, i, keepdims=False)
-            return sums + column[:, None] * field(t + node * h, y + h * offset, parameters), None
+        def stage(slopes: Array, item: tuple[Array, Array, Array]) -> tuple[Array, None]:
+            i, node, row = item
+            slope = rate(t + node * h, y + h * _weighted(row, slopes))
+            return lax.dynamic_update_index_in_dim(slopes, slope, i, 0), None
 
-        items = jnp.arange(size), jnp.asarray(table.sum(1), y.dtype), columns
-        return lax.scan(stage, jnp.zeros((columns.shape[1], y.size), y.dtype), items)[0][size:]
+        items = jnp.arange(count), jnp.asarray(table.sum(1), y.dtype), jnp.asarray(table, y.dtype)
+        return lax.scan(stage, jnp.zeros((count, *y.shape), y.dtype), items)[0]
+
+
+def _weighted(weights: Any, slopes: Array) -> Array:
+    column = jnp.asarray(weights, slopes.dtype).reshape(-1, *[1] * (slopes.ndim - 1))
+    return jnp.sum(column * slopes, 0)
 
 
 class Dopri5(EmbeddedRungeKutta):
@@ -136,18 +149,17 @@ class Nystrom(Adaptive):
         )
 
     def attempt(
-        self, field: Field, t: Array, y: Array, h: Array, parameters: Any, drift: Drift | None
+        self, field: Field, t: Array, Y: Array, h: Array, parameters: Any, drift: Drift | None
     ) -> tuple[Array, Array]:
         assert drift is not None
-        triple = _nystrom_step(field, drift, t, y, h, parameters)
-        t, y, h, parameters, redundant = lax.stop_gradient((t, y, h, parameters, triple))
+        triple = with_variations(lambda y: _nystrom_step(field, drift, t, y, h, parameters), Y)
 
         def third(i: Array, y: Array) -> Array:
             return _nystrom_step(field, drift, t + i * h / 3, y, h / 3, parameters)
 
-        fine = lax.fori_loop(0, 3, third, y)
-        error = (fine - redundant) / (3**self.order - 1)
-        return fine + error + (triple - redundant), error
+        fine = lax.fori_loop(0, 3, third, Y[0])
+        error = (fine - triple[0]) / (3**self.order - 1)
+        return jnp.concatenate([(fine + error)[None], triple[1:]]), error
 
 
 def _nystrom_step(
@@ -160,5 +172,5 @@ def _nystrom_step(
         kick = field(t + node * h, at, parameters) - drift(at)
         return kick, kick
 
-    first, middle, last = jax.lax.scan(stage, jnp.zeros_like(y), jnp.array([0, 0.5, 1], y.dtype))[1]
+    first, middle, last = lax.scan(stage, jnp.zeros_like(y), jnp.array([0, 0.5, 1], y.dtype))[1]
     return y + h * (drift(y + h * (first + 2 * middle) / 6) + (first + 4 * middle + last) / 6)

@@ -7,7 +7,10 @@ its length. With no links it is plain dense least squares.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+
+_SLIGHT = 1e-3
 
 
 class Chain(NamedTuple):
@@ -31,7 +34,8 @@ class Chain(NamedTuple):
     def solve(self, rhs: Array, damping: Array | None = None) -> tuple[Array, Array]:
         """The x that minimises |Ax - rhs|^2 + |damping x|^2, which is linear in `rhs`.
 
-        Also gives the least ratio of a pivot to its column's length: zero if A is singular.
+        The unknowns after the blocks are damped only slightly. Also gives the least ratio of a
+        pivot to its column's length: zero if A is singular.
         """
         (K, D, _), F, width = self.links.shape, len(self.first), self.last.shape[1]
 
@@ -39,7 +43,9 @@ class Chain(NamedTuple):
             matrix = jnp.concatenate([jnp.pad(top, ((0, 0), (0, rows.shape[1] - D))), rows])
             b = jnp.concatenate([b, c])
             if damping is not None:
-                matrix = jnp.concatenate([matrix, damping * jnp.eye(n_damped, rows.shape[1])])
+                weights = np.eye(n_damped, rows.shape[1])
+                weights[D:] *= _SLIGHT
+                matrix = jnp.concatenate([matrix, damping * weights])
                 b = jnp.pad(b, (0, n_damped))
             return _triangularise(matrix, b)
 

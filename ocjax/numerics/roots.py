@@ -43,7 +43,7 @@ class Verdict(NamedTuple):
 class RootFinder(Settings):
     """A rule for choosing the next point to try."""
 
-    _normalises: ClassVar[bool] = True
+    _projects: ClassVar[bool] = True
     """Whether to fix the costate's length and free the cost's weight, where that is possible."""
 
     def start(self, blank: Linear) -> Search:
@@ -71,7 +71,7 @@ def _negligible(step: Array, y: Array) -> Array:
 class Newton(RootFinder):
     """Newton's method, with the step cut back until the residual falls."""
 
-    _normalises = False
+    _projects = False
 
     def _initial(self, y: Array) -> tuple[Array, tuple]:
         return jnp.ones(()), ()
@@ -112,10 +112,13 @@ class NewtonFlow(RootFinder):
 
         # At the end of a step, the residual's miss of the straight line measures its error.
         opening = jnp.isinf(search.distance)
-        error = _length(here.r - search.base.r * (1 - h / search.distance)) / h
+        miss = here.r - search.base.r * (1 - h / search.distance)
+        error = _length(miss) / h
+        natural = _length(search.base.jacobian.solve(miss)[0]) / _length(h*first)
+        error = jnp.where(NAT==1, natural, jnp.where(NAT==2, jnp.minimum(natural,error), error))
         error = jnp.where(regular, error, jnp.inf)
-        factor = jnp.clip((1 / ((order + 1) * error)) ** (1 / order), 0.2, 4.0)
-        accept = (stage == 0) & (distance < search.distance) & (regular | opening)
+        factor = jnp.clip((1 / ((order + 1) * error)) ** (1 / order), R_LO, R_HI)
+        accept = (stage == 0) & ((distance < search.distance) | ((NAT>0) & (error<1))) & (regular | opening)
         factor = jnp.where(accept, factor, jnp.minimum(factor, 0.5))
         kept = search.base, search.distance, first
         base, reached, first = select(accept, (here, distance, slope), kept)
@@ -151,6 +154,12 @@ class LevenbergMarquardt(RootFinder):
         (predicted, idle), distance = search.memory, _length(here.r)
         opening, accept = jnp.isinf(search.distance), distance < search.distance
         gain = (search.distance**2 - distance**2) / predicted
+        taken = search.trial - search.base.y
+        miss = here.r - search.base.r - search.base.jacobian.times(taken)
+        D = search.base.jacobian.links.shape[1]
+        bend = _length(search.base.jacobian.solve(miss, jnp.sqrt(search.size) * search.distance)[0][:D]) / _length(taken[:D])
+        gain = jnp.where(NAT==2, jnp.fmax(gain, 1-bend), jnp.where(NAT==1,1-bend,gain))
+        accept |= (NAT>0)&(bend<BEND)
         factor = jnp.where(accept, jnp.maximum(DOWN, 1 - (2 * gain - 1) ** 3), UP)
         size = search.size * jnp.where(opening, 1.0, jnp.minimum(factor, UP))
         idle = jnp.where(distance < 0.999 * search.distance, 0, idle + 1)
@@ -165,4 +174,5 @@ class LevenbergMarquardt(RootFinder):
         return search, Verdict(stuck, jnp.array(False))
 
 
+R_LO=.2;R_HI=4.;NAT=0;BEND=.5
 FAR, MU0, DOWN, UP = 3, 1.0, 0.2, 8

@@ -21,11 +21,12 @@ from ocjax.formulation.hamiltonian import rates
 from ocjax.formulation.start import Start, starting_controls
 from ocjax.numerics.integrators import Integrator
 from ocjax.numerics.least_squares import Chain
-from ocjax.numerics.linalg import epsilon, largest
+from ocjax.numerics.linalg import epsilon, largest, solve_definite
 from ocjax.numerics.roots import Linear
 from ocjax.solution import Residuals
 
 _TIE = 1e3  # the weight of the equations that give every block the same duration
+_MAX_TURN = 1.0
 _MAX_STRETCH = 0.5  # of the duration, in one step
 
 
@@ -48,7 +49,12 @@ class Equations(eqx.Module):
     integrator: Integrator
     n_steps: int = eqx.field(static=True)
     n_segments: int = eqx.field(static=True)
-    normalised: bool = eqx.field(static=True)
+    projects: bool = eqx.field(static=True)
+
+    @property
+    def normalised(self) -> bool:
+        """Whether the weight of the cost is an unknown."""
+        return self.projects and "running_cost" not in self.boundary.model.features
 
     @property
     def _skipped(self) -> int:
@@ -75,18 +81,20 @@ class Equations(eqx.Module):
         rest = jnp.zeros(model.terminal_equality.size)
         if start.multipliers is not None:
             rest = start.multipliers / self.boundary.multiplier_units
-        if self.normalised:
-            length = jnp.sqrt(jnp.sum(ws[0, n:] ** 2))
-            length = jnp.where(length > 0, length, 1.0)
-            ws = jnp.concatenate([ws[:, :n], ws[:, n:] / length], 1)
-            rest = jnp.append(rest, 1.0) / length
+        rest = jnp.append(rest, 1.0) if self.normalised else rest
         return self._pack(ws, start.duration / scales.duration, rest)
+
+    def reversed(self, y: Array) -> Array:
+        """The guess, but with the opposite of the costates in `y`."""
+        (ws, T, rest), n = self._unpack(self.guess()), self.boundary.model.n_states
+        return self._pack(jnp.concatenate([ws[:, :n], -self._unpack(y)[0][:, n:]], 1), T, rest)
 
     def restrict(self, y: Array, step: Array) -> Array:
         """Keep the duration positive, and it and the initial state within their bounds."""
         model, scales = self._parts
-        if not (model.free_time or self._skipped == 0):
-            return step
+        if self.normalised:
+            turn = jnp.sqrt(jnp.sum(self._unpack(step)[0][0, model.n_states :] ** 2))
+            step /= jnp.maximum(1.0, turn / _MAX_TURN)
         if model.free_time:
             stretch = jnp.abs(self._unpack(step)[1]) / self._unpack(y)[1]
             step /= jnp.maximum(1.0, stretch / _MAX_STRETCH)
@@ -100,6 +108,10 @@ class Equations(eqx.Module):
         """Integrate from `y`. The `first` time, that completes the guess, so `y` may change."""
         boundary, (model, scales), S = self.boundary, self._parts, self.n_segments
         (ws, T, rest), n, p = self._unpack(y), model.n_states, model.terminal_equality.size
+        if self.normalised:
+            length = jnp.sqrt(jnp.sum(ws[0, n:] ** 2))
+            length = jnp.where(length > 0, length, 1.0)
+            ws, rest = jnp.concatenate([ws[:, :n], ws[:, n:] / length], 1), rest / length
         duration = T * scales.duration if model.free_time else model.duration
         flight, ws, ends, slopes = self._fly(ws, duration, accuracy, first)
 
@@ -111,15 +123,19 @@ class Equations(eqx.Module):
             r = jnp.concatenate([found.equality, found.costate, found.time[None]])
             return (r[: p + n + model.free_time],) * 2
 
-        if self.start.multipliers is None or REFIT:
-            weight = rest[p] if self.normalised else 1.0
-            fitted = boundary.fitted_multipliers(
-                duration, flight.y[:-1] / jnp.repeat(jnp.array([1.0, weight]), n)
-            )
-            fitted *= weight / boundary.multiplier_units
-            rest = jnp.concatenate([jnp.where(first | REFIT, fitted, rest[:p]), rest[p:]])
-        at = jnp.concatenate([ends[-1], (duration / scales.duration)[None], rest])
-        C, missed = jax.jacfwd(terminal, has_aux=True)(at)
+        def linearise(carry: tuple, refit: Array) -> tuple:
+            # The multipliers and the weight enter linearly, so one step fits them.
+            rest, C, missed = carry
+            A = C[:, 2 * n + 1 :]
+            gram = A.T @ A
+            gram += (epsilon() ** 0.75 * largest(gram) + epsilon() ** 2) * jnp.eye(rest.size)
+            rest = jnp.where(refit, rest - solve_definite(gram, missed @ A)[0], rest)
+            at = jnp.concatenate([ends[-1], (duration / scales.duration)[None], rest])
+            return (rest, *jax.jacfwd(terminal, has_aux=True)(at)), None
+
+        rows, refit = p + n + model.free_time, self.projects | first & (self.start.multipliers is None)
+        blank = rest, jnp.zeros((rows, 2 * n + 1 + rest.size)), jnp.zeros(rows)
+        (rest, C, missed), _ = lax.scan(linearise, blank, jnp.stack([False, refit]))
         through = C[:, : 2 * n] @ slopes[-1]
         if model.free_time:
             through += C[:, 2 * n, None] * jnp.eye(self._block_size)[-1]
@@ -213,6 +229,3 @@ class Equations(eqx.Module):
         ready = flow.ready(ws[0] * units, near, len(directions))
         flight, rows = lax.scan(segment, ready, (jnp.arange(S), ws))
         return flight, *rows
-
-
-REFIT = False

@@ -42,6 +42,8 @@ class _State(NamedTuple):
     search: Search
     first: Array
     careful: Array  # integrate to full accuracy from now on
+    astray: Array
+    reversals: Array
     cost: Array  # of the last integration that reached the end
     residuals: Residuals
 
@@ -81,8 +83,9 @@ class Shooting(Method):
             start.costate is not None,
         )
         segments = self.n_segments or (_SEGMENTS_FROM_A_SOLUTION if warm else 1)
-        normalised = finder._normalises and "running_cost" not in model.features and NORM
-        equations = Equations(boundary, start, self.integrator, self.n_steps, segments, normalised)
+        equations = Equations(
+            boundary, start, self.integrator, self.n_steps, segments, finder._projects
+        )
         evaluate = jax.jit(Equations.evaluate)  # so that finding its shapes costs no second trace
         fine = max(self._tolerance / 10, 10 * epsilon())
 
@@ -93,7 +96,7 @@ class Shooting(Method):
             cost = shot.end[-1] + model.terminal_cost(t, x)
             flew = jnp.isfinite(largest(here.r, cost))
             # A root with a negative weight is an extremal of the opposite cost.
-            wrong = flew & (shot.weight <= 0) & (largest(here.r) < epsilon() ** 0.25)
+            wrong = (state.reversals == _MAX_REVERSALS) & flew & (shot.weight <= 0) & (largest(here.r) < epsilon() ** 0.25)
             rank = jnp.where(flew, residuals.worst(), jnp.inf)
             residuals = residuals._replace(stationarity=jnp.where(shot.weight > 0, 0.0, 1.0))
             # A trial that fails is only a step too long, unless it is the guess.
@@ -109,15 +112,23 @@ class Shooting(Method):
         ) -> tuple[_State, Array, Any]:
             search, (stuck, singular) = finder.update(state.search, work[0], equations.restrict)
             careful = state.careful | (search.distance < _NEAR)
-            status = first_of((singular, Status.singular), (stuck, Status.stalled))
             size = largest(search.trial - search.base.y)
-            return _State(search, jnp.array(False), careful, *work[1:]), size, status
+            # A negative weight means that the search is heading for the greatest cost.
+            astray, turn = state.astray, jnp.array(False)
+            if equations.normalised:
+                astray = jnp.where(search.base.y[-1] < 0, astray + 1, 0)
+                turn = (astray >= K["n"]) | ((astray > 0) & (stuck | (search.distance < K["patience"])))
+                turn &= state.reversals < _MAX_REVERSALS
+                again = finder.start(search.base._replace(y=equations.reversed(search.base.y)))
+                search, careful, astray = select(turn, (again, turn & warm, 0), (search, careful, astray))
+            status = first_of((singular & ~turn, Status.singular), (stuck & ~turn, Status.stalled))
+            return _State(search, turn, careful, astray, state.reversals + turn, *work[1:]), size, status
 
         y, nan, yes = equations.guess(), jnp.full((), jnp.nan, float), jnp.array(True)
         shapes = jax.eval_shape(evaluate, equations, y, nan, yes)
         blank, _, shot = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
         search = finder.start(blank._replace(y=y))
-        state = _State(search, yes, jnp.array(warm), nan, Residuals(nan, nan, nan, nan))
+        state = _State(search, yes, jnp.array(warm), jnp.array(0), jnp.array(0), nan, Residuals(nan, nan, nan, nan))
         outcome = iterate(self, examine, advance, state, shot)
         extremal, quality = self._sample(boundary, outcome.best)
 
@@ -147,4 +158,5 @@ class Shooting(Method):
         return extremal_tangent(model, point, model_dot)
 
 
-NORM = True
+K = {"patience":.05,"n":12}
+_MAX_REVERSALS=3
