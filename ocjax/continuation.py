@@ -1,3 +1,100 @@
-"""Under construction."""
+"""Reach a hard problem through a family of easier ones."""
 
-continuation = None
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ocjax import inputs
+from ocjax.guess import Guess
+from ocjax.inputs import Sealed
+from ocjax.methods.base import Method
+from ocjax.numerics.autodiff import select
+from ocjax.problem import DiscreteProblem, Problem
+from ocjax.solution import Solution
+from ocjax.solve import solve_quietly
+from ocjax.status import ConvergenceWarning, Status
+
+_FIRST_STEP = 1 / 8
+_LONGEST_STEP = 1 / 4
+_SHORTEST_STEP = 2.0**-16
+_MAX_SOLVES = 300
+
+
+class _Path(NamedTuple):
+    solution: Solution  # at `reached`
+    reached: Array
+    trial: Array  # the next s to try, or at the end the last one tried
+    growth: Array
+    count: Array
+    finished: Array
+
+
+def continuation(
+    family: Callable[[Any], Problem | DiscreteProblem],
+    method: Method | None = None,
+    guess: Guess | Solution | None = None,
+) -> Solution:
+    """Solve `family(s)` from s = 0 to 1, each from the last, in steps that adapt.
+
+    `guess` is for s = 0. The result is a success only at s = 1; otherwise it is the attempt that
+    failed, and a warning tells how far the path got. Works under `jit`, `vmap` and `grad`.
+    """
+    family = inputs.as_function("family", family, "(s)")
+    attempt = lambda s, guess: _traced(Sealed.of((family, method, guess)), s)
+    zero = jnp.zeros(())
+    try:
+        first = attempt(zero, guess)
+    except jax.errors.JAXTypeError:  # the family needs s as a Python number
+        attempt = lambda s, guess: solve_quietly(family(float(s)), method, guess)
+        first = attempt(zero, guess)
+
+    # A failure at s = 0 gets one more try, from its best iterate.
+    trial = jnp.where(_converged(first), _FIRST_STEP, zero)
+    path = _Path(lax.stop_gradient(first), zero, trial, zero + 2, zero, jnp.array(False))
+    advance = lambda path: _advance(path, lax.stop_gradient(attempt(path.trial, path.solution)))
+    traced = inputs.known(trial) is None
+    if traced:
+        path = lax.while_loop(lambda path: ~path.finished, advance, path)
+    while not traced and not path.finished:
+        path = advance(path)
+
+    # Repeating the last attempt outside the loop gives it derivatives.
+    solution = attempt(path.trial, path.solution)
+    short = solution.success & (path.trial < 1)
+    if not traced and not solution.success:
+        message = f"Continuation stopped at s = {float(path.trial):.6g}. {solution.message}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    return eqx.tree_at(
+        lambda s: s.status, solution, Status.where(short, Status.stalled, solution.status)
+    )
+
+
+@jax.jit
+def _traced(sealed: Sealed, s: Array) -> Solution:
+    """With s traced, a family whose functions close over it still compiles only once."""
+    family, method, guess = sealed.open()
+    return solve_quietly(family(s), method, guess)
+
+
+def _converged(solution: Solution) -> Array:
+    """A grid too coarse for a problem on the way may still do for the last."""
+    return solution.success | (solution.status == Status.inaccurate)
+
+
+@jax.jit
+def _advance(path: _Path, attempt: Solution) -> _Path:
+    good, step = _converged(attempt), path.trial - path.reached
+    step = jnp.minimum(step * jnp.where(good, path.growth, 0.25), _LONGEST_STEP)
+    step = jnp.where(good & (step == 0), _FIRST_STEP, step)
+    finished = jnp.where(good, path.trial == 1, step < _SHORTEST_STEP)
+    solution, reached = select(good & ~finished, (attempt, path.trial), path[:2])
+    # When the budget is spent, all that is left is to try for the end.
+    spent = path.count >= _MAX_SOLVES
+    trial = jnp.where(spent, 1.0, jnp.minimum(reached + step, 1.0))
+    trial, growth = jnp.where(finished, path.trial, trial), jnp.where(good, 2.0, 1.0)
+    return _Path(solution, reached, trial, growth, path.count + 1, finished | spent)

@@ -112,6 +112,7 @@ class Flow(eqx.Module):
             spent = ((steps.count >= self.capacity) & (t < end)) | (rejected > self.capacity)
             status = first_of(
                 (chatter > _MAX_CHATTER, Status.singular_arc),
+                (~(following > resolution) & (steps.count == 0), Status.non_finite),
                 (spent | ~(following > resolution), Status.integration_failed),
             )
             now = Flight(t, y, variations, arc, following, error, status, steps)

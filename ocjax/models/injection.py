@@ -24,7 +24,9 @@ def _rocket(t: Array, args: Any) -> Array:
 def _ascent(t: Array, x: Array, u: Array, args: Any) -> Array:
     r, v = x[:3], x[3:]
     up, forward, side = args["frame"]
-    direction = jnp.cos(u[1]) * (jnp.sin(u[0]) * up + jnp.cos(u[0]) * forward) + jnp.sin(u[1]) * side
+    direction = (
+        jnp.cos(u[1]) * (jnp.sin(u[0]) * up + jnp.cos(u[0]) * forward) + jnp.sin(u[1]) * side
+    )
     square = r @ r
     gravity = -args["mu"] / (square * jnp.sqrt(square)) * r
     return jnp.concatenate([v, gravity + args["throttle"] * args["thrust"](t, args) * direction])
@@ -40,7 +42,9 @@ def _axes(args: Any) -> Array:
     angles = jnp.stack([args["node"], args["inclination"], args["argument_of_periapsis"]])
     (cn, ci, cw), (sn, si, sw) = jnp.cos(angles), jnp.sin(angles)
     node, ahead = jnp.array([cn, sn, 0.0]), jnp.array([-sn * ci, cn * ci, si])
-    return jnp.stack([cw * node + sw * ahead, cw * ahead - sw * node, jnp.array([sn * si, -cn * si, ci])])
+    return jnp.stack(
+        [cw * node + sw * ahead, cw * ahead - sw * node, jnp.array([sn * si, -cn * si, ci])]
+    )
 
 
 def _shape(args: Any) -> tuple[Array, Array]:
@@ -112,9 +116,15 @@ def _body(t: Array, x: Array, args: Any) -> Array:
     e, anomaly = _shape(args)[1], args["true_anomaly"]
     root = jnp.sqrt(1 - e**2)
     E = jnp.arctan2(root * jnp.sin(anomaly), e + jnp.cos(anomaly))
-    M = E - e * jnp.sin(E) + t * jnp.sqrt(8 * args["mu"] / (args["periapsis"] + args["apoapsis"]) ** 3)
+    M = (
+        E
+        - e * jnp.sin(E)
+        + t * jnp.sqrt(8 * args["mu"] / (args["periapsis"] + args["apoapsis"]) ** 3)
+    )
     newton = lambda _, E: E - (E - e * jnp.sin(E) - M) / (1 - e * jnp.cos(E))
-    E = lax.fori_loop(0, _KEPLER_STEPS, newton, M + 0.85 * e * lax.stop_gradient(jnp.sign(jnp.sin(M))))
+    E = lax.fori_loop(
+        0, _KEPLER_STEPS, newton, M + 0.85 * e * lax.stop_gradient(jnp.sign(jnp.sin(M)))
+    )
     distance = 1 - e * jnp.cos(E)
     return _miss_of_point(x, (jnp.cos(E) - e) / distance, root * jnp.sin(E) / distance, args)
 

@@ -97,7 +97,7 @@ class Dopri5(EmbeddedRungeKutta):
 class Dopri8(EmbeddedRungeKutta):
     """Prince and Dormand's pair of orders 8 and 7, in 13 stages. Adaptive in `Shooting`."""
 
-    order, error_order, usual_steps = 8, 8, 160
+    order, error_order, usual_steps = 8, 8, 240
     # fmt: off
     a = (
         (1 / 18,),

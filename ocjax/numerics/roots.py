@@ -3,13 +3,18 @@
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ocjax.numerics.autodiff import select
 from ocjax.numerics.least_squares import Chain
 from ocjax.numerics.linalg import epsilon, largest
 from ocjax.numerics.settings import Settings
+
+_LEAST_FRACTION = 1e-7  # of Newton's step
+_FAR = 10  # steps to go, beyond which a Runge-Kutta step repays its four evaluations
+_MAX_IDLE_STEPS = 15
 
 Restrict = Callable[[Array, Array], Array]
 """`(y, step) ->` as much of the step as keeps y in the function's domain."""
@@ -33,18 +38,13 @@ class Search(NamedTuple):
     memory: tuple
 
 
-class Verdict(NamedTuple):
-    """Whether to give up, and if so whether the Jacobian is to blame."""
-
-    stuck: Array
-    singular: Array
-
-
 class RootFinder(Settings):
     """A rule for choosing the next point to try."""
 
     _projects: ClassVar[bool] = True
-    """Whether to fix the costate's length and free the cost's weight, where that is possible."""
+    """Whether the caller may refit, at each trial, the unknowns that enter linearly."""
+    _cautious: ClassVar[bool] = False
+    """Whether the caller should hold the steps to a short length."""
 
     def start(self, blank: Linear) -> Search:
         """A search that will first try `blank.y`."""
@@ -54,9 +54,14 @@ class RootFinder(Settings):
     def _initial(self, y: Array) -> tuple[Array, tuple]:
         raise NotImplementedError
 
-    def update(self, search: Search, here: Linear, restrict: Restrict) -> tuple[Search, Verdict]:
-        """Take in the function at `search.trial`, and choose the next trial."""
+    def update(self, search: Search, here: Linear, restrict: Restrict) -> tuple[Search, Array]:
+        """Take in the function at `search.trial`. Gives the next trial, and whether to give up."""
         raise NotImplementedError
+
+
+def is_singular(pivot: Array) -> Array:
+    """Judged by the pivot that `Chain.solve` gives."""
+    return ~(pivot > 100 * epsilon())
 
 
 def _length(v: Array) -> Array:
@@ -65,7 +70,8 @@ def _length(v: Array) -> Array:
 
 
 def _negligible(step: Array, y: Array) -> Array:
-    return ~(largest(step / (1 + jnp.abs(y))) > epsilon()) | ~jnp.isfinite(largest(step))
+    size = largest(step / (1 + jnp.abs(y)))
+    return (size <= epsilon()) | jnp.isinf(size)
 
 
 class Newton(RootFinder):
@@ -76,20 +82,18 @@ class Newton(RootFinder):
     def _initial(self, y: Array) -> tuple[Array, tuple]:
         return jnp.ones(()), ()
 
-    def update(self, search: Search, here: Linear, restrict: Restrict) -> tuple[Search, Verdict]:
+    def update(self, search: Search, here: Linear, restrict: Restrict) -> tuple[Search, Array]:
         distance, fraction = _length(here.r), search.size
         accept = distance < (1 - 1e-4 * fraction) * search.distance
         base, reached = select(accept, (here, distance), (search.base, search.distance))
         # The least of the parabola through what is known of the squared residual.
-        least = fraction / ((distance / reached) ** 2 - 1 + 2 * fraction)
-        cut = jnp.clip(least, 0.2, 0.5)
+        cut = jnp.clip(fraction / ((distance / reached) ** 2 - 1 + 2 * fraction), 0.2, 0.5)
         fraction = jnp.where(accept, jnp.minimum(1.0, 4 * fraction), cut * fraction)
         newton, pivot = base.jacobian.solve(-base.r)
         step = restrict(base.y, fraction * newton)
         fraction = jnp.minimum(fraction, 2 * _length(step) / _length(newton))
-        singular = ~(pivot > 100 * epsilon())
-        stuck = singular | (fraction < 1e-7) | _negligible(step, base.y)
-        return Search(base.y + step, base, reached, fraction, ()), Verdict(stuck, singular)
+        stuck = is_singular(pivot) | (fraction < _LEAST_FRACTION) | _negligible(step, base.y)
+        return Search(base.y + step, base, reached, fraction, ()), stuck
 
 
 class NewtonFlow(RootFinder):
@@ -104,29 +108,29 @@ class NewtonFlow(RootFinder):
         none = jnp.zeros((), int)
         return jnp.full((), jnp.inf, y.dtype), (none, none + 1, 0 * y, 0 * y)
 
-    def update(self, search: Search, here: Linear, restrict: Restrict) -> tuple[Search, Verdict]:
+    def update(self, search: Search, here: Linear, restrict: Restrict) -> tuple[Search, Array]:
         (stage, order, first, mean), h, distance = search.memory, search.size, _length(here.r)
-        newton, pivot = here.jacobian.solve(-here.r)
-        slope = newton / distance
-        regular = (pivot > 100 * epsilon()) & jnp.isfinite(distance + largest(slope))
-
         # At the end of a step, the residual's miss of the straight line measures its error.
-        opening = jnp.isinf(search.distance)
+        # Mapped back to the unknowns, that is the same however the equations are scaled.
         miss = here.r - search.base.r * (1 - h / search.distance)
-        error = _length(miss) / h
-        natural = _length(search.base.jacobian.solve(miss)[0]) / _length(h*first)
-        error = jnp.where(NAT==1, natural, jnp.where(NAT==2, jnp.minimum(natural,error), error))
-        error = jnp.where(regular, error, jnp.inf)
-        factor = jnp.clip((1 / ((order + 1) * error)) ** (1 / order), R_LO, R_HI)
-        accept = (stage == 0) & ((distance < search.distance) | ((NAT>0) & (error<1))) & (regular | opening)
-        factor = jnp.where(accept, factor, jnp.minimum(factor, 0.5))
+        systems = (here.jacobian, -here.r / distance), (search.base.jacobian, miss)
+        stacked = jax.tree.map(lambda *pair: jnp.stack(pair), *systems)
+        (slope, drift), (pivot, _) = lax.map(lambda system: Chain.solve(*system), stacked)
+        regular = ~is_singular(pivot) & jnp.isfinite(distance + largest(slope))
+        opening = jnp.isinf(search.distance)
+        error = jnp.where(regular, _length(drift) / _length(h * first), jnp.inf)
+        progress = regular & ((distance < search.distance) | (error < 1))
+        accept = (stage == 0) & (opening | progress)
+        factor = jnp.clip(
+            (1 / ((order + 1) * error)) ** (1 / order), 0.3, jnp.where(accept, 4, 0.5)
+        )
+
         kept = search.base, search.distance, first
         base, reached, first = select(accept, (here, distance, slope), kept)
         length = jnp.minimum(jnp.where(opening, jnp.inf, h * factor), reached)
-        length *= jnp.minimum(
-            1.0, _length(restrict(base.y, length * first)) / _length(length * first)
-        )
-        far = reached > FAR * length
+        allowed = _length(restrict(base.y, length * first)) / _length(length * first)
+        length *= jnp.minimum(1.0, allowed)
+        far = reached > _FAR * length
         fresh = length, far.astype(int), jnp.where(far, 4, 1), first / 6
         fresh_step = jnp.where(far, 0.5, 1.0) * length * first
 
@@ -137,42 +141,30 @@ class NewtonFlow(RootFinder):
         step, (h, stage, order, mean) = select(
             (stage > 0) & regular, (inner_step, inner), (fresh_step, fresh)
         )
-        step, singular = restrict(base.y, step), opening & ~regular
-        stuck = singular | ~(h > 1e-7 * reached) | _negligible(step, base.y)
-        search = Search(base.y + step, base, reached, h, (stage, order, first, mean))
-        return search, Verdict(stuck, singular)
+        step = restrict(base.y, step)
+        stuck = (opening & ~regular) | ~(h > _LEAST_FRACTION * reached) | _negligible(step, base.y)
+        return Search(base.y + step, base, reached, h, (stage, order, first, mean)), stuck
 
 
 class LevenbergMarquardt(RootFinder):
     """Gauss-Newton steps, damped by how well the last one did. The most dependable."""
 
+    _cautious = True
+
     def _initial(self, y: Array) -> tuple[Array, tuple]:
         # The fall of the squared residual that was predicted, and the count of useless steps.
-        return jnp.full((), MU0, y.dtype), (jnp.ones(()), jnp.zeros((), int))
+        return jnp.ones(()), (jnp.ones(()), jnp.zeros((), int))
 
-    def update(self, search: Search, here: Linear, restrict: Restrict) -> tuple[Search, Verdict]:
+    def update(self, search: Search, here: Linear, restrict: Restrict) -> tuple[Search, Array]:
         (predicted, idle), distance = search.memory, _length(here.r)
         opening, accept = jnp.isinf(search.distance), distance < search.distance
         gain = (search.distance**2 - distance**2) / predicted
-        taken = search.trial - search.base.y
-        miss = here.r - search.base.r - search.base.jacobian.times(taken)
-        D = search.base.jacobian.links.shape[1]
-        bend = _length(search.base.jacobian.solve(miss, jnp.sqrt(search.size) * search.distance)[0][:D]) / _length(taken[:D])
-        gain = jnp.where(NAT==2, jnp.fmax(gain, 1-bend), jnp.where(NAT==1,1-bend,gain))
-        accept |= (NAT>0)&(bend<BEND)
-        factor = jnp.where(accept, jnp.maximum(DOWN, 1 - (2 * gain - 1) ** 3), UP)
-        size = search.size * jnp.where(opening, 1.0, jnp.minimum(factor, UP))
+        factor = jnp.where(accept, jnp.clip(1 - (2 * gain - 1) ** 3, 0.2, 2.0), 8.0)
+        size = search.size * jnp.where(opening, 1.0, factor)
         idle = jnp.where(distance < 0.999 * search.distance, 0, idle + 1)
         base, reached = select(accept, (here, distance), (search.base, search.distance))
         # Damping in proportion to the residual keeps the convergence quadratic.
-        damping = jnp.sqrt(size) * reached
-        step, _ = base.jacobian.solve(-base.r, damping)
-        step = restrict(base.y, step)
+        step = restrict(base.y, base.jacobian.solve(-base.r, jnp.sqrt(size) * reached)[0])
         predicted = reached**2 - _length(base.r + base.jacobian.times(step)) ** 2
-        stuck = (idle > 15) | _negligible(step, base.y)
-        search = Search(base.y + step, base, reached, size, (predicted, idle))
-        return search, Verdict(stuck, jnp.array(False))
-
-
-R_LO=.2;R_HI=4.;NAT=0;BEND=.5
-FAR, MU0, DOWN, UP = 3, 1.0, 0.2, 8
+        stuck = (idle > _MAX_IDLE_STEPS) | _negligible(step, base.y)
+        return Search(base.y + step, base, reached, size, (predicted, idle)), stuck

@@ -22,12 +22,11 @@ from ocjax.formulation.start import Start, starting_controls
 from ocjax.numerics.integrators import Integrator
 from ocjax.numerics.least_squares import Chain
 from ocjax.numerics.linalg import epsilon, largest, solve_definite
-from ocjax.numerics.roots import Linear
+from ocjax.numerics.roots import Linear, RootFinder
 from ocjax.solution import Residuals
 
 _TIE = 1e3  # the weight of the equations that give every block the same duration
-_MAX_TURN = 1.0
-_MAX_STRETCH = 0.5  # of the duration, in one step
+_MAX_STRETCH = 0.5  # of the duration in one step, or half of it for a cautious one
 
 
 class Shot(NamedTuple):
@@ -47,14 +46,15 @@ class Equations(eqx.Module):
     boundary: Boundary
     start: Start
     integrator: Integrator
+    finder: RootFinder
     n_steps: int = eqx.field(static=True)
     n_segments: int = eqx.field(static=True)
-    projects: bool = eqx.field(static=True)
+    n_stops: int = eqx.field(static=True)  # spare steps, the same for any guess
 
     @property
     def normalised(self) -> bool:
         """Whether the weight of the cost is an unknown."""
-        return self.projects and "running_cost" not in self.boundary.model.features
+        return self.finder._projects and "running_cost" not in self.boundary.model.features
 
     @property
     def _skipped(self) -> int:
@@ -91,13 +91,13 @@ class Equations(eqx.Module):
 
     def restrict(self, y: Array, step: Array) -> Array:
         """Keep the duration positive, and it and the initial state within their bounds."""
-        model, scales = self._parts
-        if self.normalised:
-            turn = jnp.sqrt(jnp.sum(self._unpack(step)[0][0, model.n_states :] ** 2))
-            step /= jnp.maximum(1.0, turn / _MAX_TURN)
+        (model, scales), cautious = self._parts, self.finder._cautious
+        dw = self._unpack(step)[0]
+        if self.normalised and cautious:  # turn the costate by no more than 45 degrees
+            step /= jnp.maximum(1.0, jnp.sqrt(jnp.sum(dw[0, model.n_states :] ** 2)))
         if model.free_time:
             stretch = jnp.abs(self._unpack(step)[1]) / self._unpack(y)[1]
-            step /= jnp.maximum(1.0, stretch / _MAX_STRETCH)
+            step /= jnp.maximum(1.0, stretch * (1 + cautious) / _MAX_STRETCH)
         (ws, T, rest), n = self._unpack(y + step), model.n_states
         x0 = jnp.clip(ws[0, :n], *(bound / scales.state for bound in model.initial_bounds))
         ws = jnp.concatenate([jnp.concatenate([x0, ws[0, n:]])[None], ws[1:]])
@@ -133,7 +133,10 @@ class Equations(eqx.Module):
             at = jnp.concatenate([ends[-1], (duration / scales.duration)[None], rest])
             return (rest, *jax.jacfwd(terminal, has_aux=True)(at)), None
 
-        rows, refit = p + n + model.free_time, self.projects | first & (self.start.multipliers is None)
+        rows, refit = (
+            p + n + model.free_time,
+            self.finder._projects | first & (self.start.multipliers is None),
+        )
         blank = rest, jnp.zeros((rows, 2 * n + 1 + rest.size)), jnp.zeros(rows)
         (rest, C, missed), _ = lax.scan(linearise, blank, jnp.stack([False, refit]))
         through = C[:, : 2 * n] @ slopes[-1]
@@ -199,7 +202,7 @@ class Equations(eqx.Module):
     ) -> tuple[Flight, Array, Array, Array]:
         """The last flight; and each segment's scaled start, end, and Jacobian in its block."""
         (model, scales), units, S = self._parts, self.boundary.units, self.n_segments
-        flow = Flow(self.boundary, duration, accuracy, self.integrator, self.n_steps, S - 1)
+        flow = Flow(self.boundary, duration, accuracy, self.integrator, self.n_steps, self.n_stops)
         directions, n = (jnp.eye(units.size) * units)[self._skipped :], model.n_states
 
         def segment(flight: Flight, item: tuple[Array, Array]) -> tuple[Flight, tuple]:

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ocjax import inputs
 from ocjax.formulation.boundary import UNSUPPORTED, Boundary
@@ -13,13 +13,16 @@ from ocjax.formulation.extremal_tangent import extremal_tangent
 from ocjax.formulation.model import Model
 from ocjax.formulation.start import Start
 from ocjax.methods.base import Method
-from ocjax.methods.loop import Check, iterate
+from ocjax.methods.loop import Check, Outcome, iterate
+from ocjax.methods.shooting.checks import control_is_undetermined, require_second_order
 from ocjax.methods.shooting.equations import Equations, Shot
-from ocjax.numerics.adaptive import Dopri8
+from ocjax.numerics import kernel
+from ocjax.numerics.adaptive import Dopri5, Dopri8, Nystrom
 from ocjax.numerics.autodiff import select
 from ocjax.numerics.integrators import Integrator
 from ocjax.numerics.linalg import epsilon, largest
-from ocjax.numerics.roots import LevenbergMarquardt, Linear, RootFinder, Search
+from ocjax.numerics.radau import Radau
+from ocjax.numerics.roots import LevenbergMarquardt, RootFinder, Search, is_singular
 from ocjax.solution import Report, Residuals, Trajectory
 from ocjax.status import Status, first_of
 
@@ -27,6 +30,8 @@ _SEGMENTS_FROM_A_SOLUTION = 10
 _MAX_SEGMENTS = 10_000
 _ROUGH = 1e-7  # the accuracy of a step of integration, while the residual is above _NEAR
 _NEAR = 1e-2
+_MAX_REVERSALS = 3
+_PATIENCE = 12  # iterations with a negative weight of the cost, before the costate is reversed
 
 
 class Details(NamedTuple):
@@ -40,9 +45,9 @@ class Details(NamedTuple):
 
 class _State(NamedTuple):
     search: Search
-    first: Array
-    careful: Array  # integrate to full accuracy from now on
-    astray: Array
+    fresh: Array  # the trial is a guess, to be completed
+    careful: Array  # integrate to full accuracy
+    astray: Array  # iterations for which the weight of the cost has been negative
     reversals: Array
     cost: Array  # of the last integration that reached the end
     residuals: Residuals
@@ -77,66 +82,33 @@ class Shooting(Method):
         return start.initial_costate is None
 
     def _run(self, model: Model, start: Start) -> tuple[Extremal, Report]:
-        boundary, finder, warm = (
-            Boundary.of(model, start),
-            self.root_finder,
-            start.costate is not None,
-        )
-        segments = self.n_segments or (_SEGMENTS_FROM_A_SOLUTION if warm else 1)
+        if isinstance(self.integrator, Nystrom):
+            require_second_order(model)
+        boundary, most = Boundary.of(model, start), self.n_segments or _SEGMENTS_FROM_A_SOLUTION
+        segments = most if start.costate is not None else self.n_segments or 1
         equations = Equations(
-            boundary, start, self.integrator, self.n_steps, segments, finder._projects
+            boundary, start, self.integrator, self.root_finder, self.n_steps, segments, most - 1
         )
-        evaluate = jax.jit(Equations.evaluate)  # so that finding its shapes costs no second trace
-        fine = max(self._tolerance / 10, 10 * epsilon())
-
-        def examine(state: _State) -> tuple[Check, tuple]:
-            accuracy = jnp.where(state.careful, fine, max(fine, _ROUGH)).astype(float)
-            here, residuals, shot = evaluate(equations, state.search.trial, accuracy, state.first)
-            t, x = model.initial_time + shot.duration, shot.end[: model.n_states]
-            cost = shot.end[-1] + model.terminal_cost(t, x)
-            flew = jnp.isfinite(largest(here.r, cost))
-            # A root with a negative weight is an extremal of the opposite cost.
-            wrong = (state.reversals == _MAX_REVERSALS) & flew & (shot.weight <= 0) & (largest(here.r) < epsilon() ** 0.25)
-            rank = jnp.where(flew, residuals.worst(), jnp.inf)
-            residuals = residuals._replace(stationarity=jnp.where(shot.weight > 0, 0.0, 1.0))
-            # A trial that fails is only a step too long, unless it is the guess.
-            cost, residuals = select(flew, (cost, residuals), (state.cost, state.residuals))
-            failure = first_of(
-                (shot.status != Status.success, shot.status), otherwise=Status.non_finite
-            )
-            verdict = first_of((state.first & ~flew, failure), (wrong, Status.stalled))
-            return Check(cost, residuals, shot, verdict, rank), (here, cost, residuals)
-
-        def advance(
-            state: _State, work: tuple[Linear, Array, Residuals]
-        ) -> tuple[_State, Array, Any]:
-            search, (stuck, singular) = finder.update(state.search, work[0], equations.restrict)
-            careful = state.careful | (search.distance < _NEAR)
-            size = largest(search.trial - search.base.y)
-            # A negative weight means that the search is heading for the greatest cost.
-            astray, turn = state.astray, jnp.array(False)
-            if equations.normalised:
-                astray = jnp.where(search.base.y[-1] < 0, astray + 1, 0)
-                turn = (astray >= K["n"]) | ((astray > 0) & (stuck | (search.distance < K["patience"])))
-                turn &= state.reversals < _MAX_REVERSALS
-                again = finder.start(search.base._replace(y=equations.reversed(search.base.y)))
-                search, careful, astray = select(turn, (again, turn & warm, 0), (search, careful, astray))
-            status = first_of((singular & ~turn, Status.singular), (stuck & ~turn, Status.stalled))
-            return _State(search, turn, careful, astray, state.reversals + turn, *work[1:]), size, status
-
-        y, nan, yes = equations.guess(), jnp.full((), jnp.nan, float), jnp.array(True)
-        shapes = jax.eval_shape(evaluate, equations, y, nan, yes)
-        blank, _, shot = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
-        search = finder.start(blank._replace(y=y))
-        state = _State(search, yes, jnp.array(warm), jnp.array(0), jnp.array(0), nan, Residuals(nan, nan, nan, nan))
-        outcome = iterate(self, examine, advance, state, shot)
+        outcome = self._find_root(equations)
         extremal, quality = self._sample(boundary, outcome.best)
 
         limit = self.discretization_tol or max(1e-5, 100 * self._tolerance)
-        solved = outcome.status == Status.success
+        solved, base = outcome.status == Status.success, outcome.state.search.base
+        stalled = outcome.status == Status.stalled
+        with kernel.outer():
+            singular, undetermined = lax.cond(
+                solved,
+                lambda: (jnp.array(False),) * 2,
+                lambda: (
+                    is_singular(base.jacobian.solve(base.r)[1]),
+                    control_is_undetermined(boundary, start, extremal),
+                ),
+            )
         status = first_of(
             (solved & ~(quality.error <= limit), Status.inaccurate),
-            (solved & (quality.descent > self._tolerance), Status.stalled),
+            (solved & (quality.descent > self._tolerance), Status.not_minimal),
+            (undetermined, Status.singular_arc),
+            (stalled & singular, Status.singular),
             otherwise=outcome.status,
         )
         stationarity = jnp.maximum(outcome.residuals.stationarity, quality.descent)
@@ -145,18 +117,68 @@ class Shooting(Method):
         report = outcome.report(quality.error, details)
         return extremal, report._replace(status=status, residuals=residuals)
 
+    def _find_root(self, equations: Equations) -> Outcome:
+        """Each iteration is one integration; the best is its `Shot`."""
+        model, finder = equations.boundary.model, self.root_finder
+        evaluate = jax.jit(Equations.evaluate)  # so that finding its shapes costs no second trace
+        fine, warm = max(self._tolerance / 2, 10 * epsilon()), equations.start.costate is not None
+
+        def examine(state: _State) -> tuple[Check, tuple]:
+            accuracy = jnp.where(state.careful, fine, max(fine, _ROUGH)).astype(float)
+            here, residuals, shot = evaluate(equations, state.search.trial, accuracy, state.fresh)
+            t, x = model.initial_time + shot.duration, shot.end[: model.n_states]
+            cost = shot.end[-1] + model.terminal_cost(t, x)
+            flew = jnp.isfinite(largest(here.r, cost))
+            # A root with a negative weight is an extremal of the opposite cost.
+            opposite = (shot.weight <= 0) & (largest(here.r) < epsilon() ** 0.25)
+            residuals = residuals._replace(stationarity=jnp.where(shot.weight > 0, 0.0, 1.0))
+            rank = jnp.where(flew, residuals.worst(), jnp.inf)
+            # A trial that fails is only a step too long, unless it is a guess.
+            last = state.cost * jnp.where(state.fresh, jnp.nan, 1.0), state.residuals
+            cost, residuals = select(flew, (cost, residuals), last)
+            verdict = first_of(
+                (state.fresh & (shot.status != Status.success), shot.status),
+                (opposite & (state.reversals == _MAX_REVERSALS), Status.not_minimal),
+            )
+            return Check(cost, residuals, shot, verdict, rank), (here, cost, residuals)
+
+        def advance(state: _State, work: tuple) -> tuple[_State, Array, Any]:
+            search, stuck = finder.update(state.search, work[0], equations.restrict)
+            base, size = search.base, largest(search.trial - search.base.y)
+            # A rough residual is no yardstick for smaller ones, nor a reason to give up.
+            redo = ~state.careful & (stuck | (search.distance < _NEAR**2))
+            careful = state.careful | stuck | (search.distance < _NEAR)
+            y, astray, turn = jnp.where(stuck, base.y, search.trial), state.astray, jnp.array(False)
+            if equations.normalised:
+                astray = jnp.where(base.y[-1] < 0, astray + 1, 0)
+                turn = (astray >= _PATIENCE) | (astray > 0) & (
+                    stuck | (search.distance < 5 * _NEAR)
+                )
+                turn &= state.reversals < _MAX_REVERSALS
+                y = jnp.where(turn, equations.reversed(base.y), y)
+                careful, astray = jnp.where(turn, warm, careful), jnp.where(turn, 0, astray)
+            search = select(redo | turn, finder.start(base._replace(y=y)), search)
+            lost = stuck & ~redo & ~turn
+            state = _State(search, turn, careful, astray, state.reversals + turn, *work[1:])
+            return state, size, first_of((lost, Status.stalled))
+
+        y, nan, yes = equations.guess(), jnp.full((), jnp.nan, float), jnp.array(True)
+        shapes = jax.eval_shape(evaluate, equations, y, nan, yes)
+        blank, _, shot = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
+        search, none = finder.start(blank._replace(y=y)), jnp.zeros((), int)
+        state = _State(search, yes, jnp.array(warm), none, none, nan, Residuals(*[nan] * 4))
+        return iterate(self, examine, advance, state, shot)
+
     def _sample(self, boundary: Boundary, shot: Shot) -> tuple[Extremal, Quality]:
         weight = jnp.where(shot.weight > 0, shot.weight, 1.0)
         divisor = jnp.repeat(jnp.stack([1.0, weight]), boundary.model.n_states)
         steps, end = shot.steps._replace(ws=shot.steps.ws / divisor), shot.end[:-1] / divisor
-        return sample(boundary, steps, shot.duration, end, shot.multipliers / weight, shot.end[-1])
+        sampler = self.integrator if isinstance(self.integrator, Radau) else Dopri5()
+        multipliers = shot.multipliers / weight
+        return sample(boundary, steps, shot.duration, end, multipliers, shot.end[-1], sampler)
 
     def _assemble(self, model: Model, point: Extremal) -> Trajectory:
         return to_trajectory(model, point, self.n_steps)
 
     def _tangent(self, model: Model, point: Extremal, model_dot: Model) -> Extremal:
         return extremal_tangent(model, point, model_dot)
-
-
-K = {"patience":.05,"n":12}
-_MAX_REVERSALS=3
