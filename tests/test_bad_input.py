@@ -116,13 +116,14 @@ def troubled(**changes):
     )
 
 
+AT_REST = Guess(control=0)
 METHODS = [InteriorPoint(n_steps=20), DDP(n_steps=20)]
 each_method = pytest.mark.parametrize("method", METHODS, ids=lambda m: type(m).__name__)
 
 
 @each_method
 def test_dependent_constraints_are_tolerated(method):
-    solution = ocjax.solve(troubled(), method)
+    solution = ocjax.solve(troubled(), method, AT_REST)
     assert solution.status == Status.success
     assert_allclose(solution.cost, 0.75)
     assert_allclose(solution.multipliers @ np.array([1, 2]), -2, 1e-7)
@@ -132,7 +133,7 @@ def test_dependent_constraints_are_tolerated(method):
 @pytest.mark.parametrize(
     ("changes", "status", "text"),
     [
-        ({"valid_until": 0.52}, Status.non_finite, r"dynamics\[0\] \(state x0\) at t = 0\.5\b"),
+        ({"valid_until": 0.52}, Status.non_finite, r"dynamics\[0\] \(state x0\) at t = 0\.55?\b"),
         ({"offset": 0.0}, Status.non_finite, "running_cost at t = 0"),
         ({"authority": 0.0}, Status.infeasible, "terminal_equality"),
         ({"twice": 3.0}, Status.infeasible, "terminal_equality"),
@@ -143,7 +144,7 @@ def test_dependent_constraints_are_tolerated(method):
 )
 def test_numerical_failure_gives_a_status_and_a_warning(method, changes, status, text):
     with pytest.warns(ConvergenceWarning, match=text):
-        solution = ocjax.solve(troubled(**changes), method)
+        solution = ocjax.solve(troubled(**changes), method, AT_REST)
     assert solution.status == status
     assert not solution.success
     assert solution.message in str(solution)
@@ -155,7 +156,7 @@ def test_bad_data_that_could_not_be_checked_give_a_status(method):
     problem = troubled()
     backwards = jax.tree.map(lambda a: -a if a is problem.final_time else a, problem)
     with pytest.warns(ConvergenceWarning, match="final time before"):
-        assert ocjax.solve(backwards, method).status == Status.invalid_problem
+        assert ocjax.solve(backwards, method, AT_REST).status == Status.invalid_problem
 
 
 def test_iteration_limit_returns_the_best_iterate_and_verbose_prints_each(capsys):

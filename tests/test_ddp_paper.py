@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import minimize
 
 import ocjax
 from ocjax import DDP, Euler, Guess, Status, models
@@ -90,10 +91,21 @@ def test_table_4_is_a_second_maximum():
     )
     solution = ocjax.solve(problem, DDP(integrator=Euler()), Guess(control=PUBLISHED.control))
     assert solution.success
-    assert abs(solution.cost + 2.0580) < 1e-4
-    assert_allclose(
-        PROBLEM.terminal_equality(0, solution.xs[-1], None), [-1.062, 0.2505], atol=5e-3
-    )
+    # The paper stops once the predicted gain is under 0.01, a little short of this maximum.
+    assert 0 < -solution.cost - 2.0580 < 0.01
+    miss = PROBLEM.terminal_equality(0, solution.xs[-1], None)
+    assert_allclose(miss, [-1.062, 0.2505], atol=0.05)
+
+    # BFGS, from the table's own controls, climbs to the same point.
+    table = [1.147, 1.802, 2.423, 2.819, 2.990, 3.098, 3.186, 3.275, 3.406, 3.778, 4.473]
+    controls = np.interp(np.arange(100), [0, 10, 20, 30, 40, 50, 60, 70, 80, 90, 95], table)
+
+    def cost(us):
+        law = lambda t, x: us[jnp.round(t / 0.0332).astype(int)]
+        return ocjax.simulate(problem, law, n_steps=100, integrator=Euler()).cost
+
+    found = minimize(jax.jit(jax.value_and_grad(cost)), controls, jac=True, tol=1e-8)
+    assert abs(found.fun - solution.cost) < 1e-8
 
 
 def five_entries(V_xx, V_kk):

@@ -120,6 +120,12 @@ class Stages(eqx.Module):
         """z for `path`. A discrete problem has no constraint at node N, nor need it be finite."""
         return jnp.concatenate([z[:-1], z[-2:-1]]) if self.model.discrete else z
 
+    def whole_turns(self, change: Array) -> Array:
+        """The part of a change in the controls that only winds an unbounded angle by 2 pi."""
+        lower, upper = self.model.control_bounds
+        winds = self.scales.periodic & jnp.isinf(lower) & jnp.isinf(upper)
+        return jnp.where(winds, 2 * jnp.pi * jnp.round(change / (2 * jnp.pi)), 0.0)
+
     def rollout(self, y0: Array, us: Array) -> tuple[Array, Array]:
         """z at every node, and the cost of each step, under the controls `us` (N, m)."""
 

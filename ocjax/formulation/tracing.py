@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.extend.core import Literal
 
 from ocjax.inputs import Function
 
@@ -72,7 +73,6 @@ def trace(
             ) from error
         return _as_result(name, value, shape)
 
-    # JAX would clamp x[3] of a vector of three, and so solve another problem in silence.
     closed = jax.make_jaxpr(normalised)(*examples)
     _check_indices(name, closed.jaxpr, signature)
     return Traced([jnp.asarray(c) for c in closed.consts], closed.jaxpr)
@@ -90,17 +90,26 @@ def _check_signature(name: str, fn: Any, signature: str, count: int) -> None:
 
 
 def _check_indices(name: str, jaxpr: Any, signature: str) -> None:
+    """Refuse a constant index past the end of an array, which JAX would clamp in silence."""
     arguments = dict(zip(jaxpr.invars, signature.strip("()").split(", ")))
+    constants = {}
     for eqn in jaxpr.eqns:
-        if eqn.primitive.name != "dynamic_slice" or len(eqn.invars) != 2:
-            continue
-        array, index = eqn.invars
-        if hasattr(index, "val") and not hasattr(array, "val") and array in arguments:
-            if not 0 <= index.val < array.aval.size:
-                raise ValueError(
-                    f"{name} reads {arguments[array]}[{index.val}], "
-                    f"but {arguments[array]} has length {array.aval.size}"
-                )
+        # A constant index reaches the slice through the choice that wraps negative ones.
+        if eqn.primitive.name == "select_n" and isinstance(eqn.invars[1], Literal):
+            wrapped = eqn.invars[0]
+            if not isinstance(wrapped, Literal) and wrapped in constants:
+                constants[eqn.outvars[0]] = eqn.invars[1].val
+        elif eqn.primitive.name == "lt" and all(isinstance(v, Literal) for v in eqn.invars):
+            constants[eqn.outvars[0]] = None
+        elif eqn.primitive.name == "dynamic_slice":
+            array, *indices = eqn.invars
+            for index, length in zip(indices, array.aval.shape):
+                value = index.val if isinstance(index, Literal) else constants.get(index)
+                if value is not None and not -length <= value < length:
+                    label = arguments.get(array, "array")
+                    raise ValueError(
+                        f"{name} reads {label}[{value}], but {label} has length {length}"
+                    )
 
 
 def _as_result(name: str, value: Any, shape: tuple[int, ...] | None) -> Array:

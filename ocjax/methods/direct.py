@@ -82,7 +82,8 @@ class DirectMethod(Method):
         control_only = jnp.array(start.control is not None and start.state is None)
         origin = Origin(jnp.array(warm), control_only, jnp.zeros((), int))
         if adapt or self._attempts > 1:
-            return self._run_passes(model, nodes, origin, adapt)
+            guessed = start.control is not None or start.state is not None
+            return self._run_passes(model, nodes, origin, adapt, guessed)
         return self._run_pass(model, nodes, origin, Log.empty(self))[:2]
 
     @property
@@ -120,7 +121,7 @@ class DirectMethod(Method):
         return point, report, accuracy.integration
 
     def _run_passes(
-        self, model: Model, first: Nodes, origin: Origin, adapt: bool
+        self, model: Model, first: Nodes, origin: Origin, adapt: bool, guessed: bool
     ) -> tuple[Point, Report]:
         """Solve again, from another start after a failure or on a better mesh after a success."""
         # Euler's method is chosen to reproduce a given grid, so it moves only rather than fail.
@@ -136,10 +137,14 @@ class DirectMethod(Method):
             miss = jnp.maximum(report.residuals.dynamics, report.residuals.constraint)
             rank = jnp.where(solved, -1 / (1 + error), miss)
             improved = jnp.isnan(best[0]) | (rank < best[0])
+            promising = jnp.isnan(best[0]) | (error < 0.7 * (-1 / best[0] - 1)) | (best[0] >= 0)
+            promising |= error > self._error_limit
             best = lax.cond(improved, lambda: (rank, point, report), lambda: best)
-            move = solved & adapt & (error > aim) & (moves < _MAX_MESH_MOVES)
+            move = solved & adapt & promising & (error > aim) & (moves < _MAX_MESH_MOVES)
             retry = ~solved & (moves == 0) & (origin.attempt + 1 < self._attempts)
             retry &= report.status != Status.unbounded
+            # A non-finite value at the user's own guess is reported, not worked around.
+            retry &= ~(guessed & (report.status == Status.non_finite) & (log.n_iterations == 0))
             if adapt:
                 moved = lambda: self._moved(model, point, report.step_errors, aim)
                 nodes = lax.cond(move, moved, lambda: first)

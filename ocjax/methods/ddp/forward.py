@@ -94,6 +94,7 @@ def search(
         improved = jnp.where(resolved, change <= _LEAST_AGREEMENT * a, change <= 100 * noise)
         improved &= (a < 0) | (shrinkings == 0)
         accepted = passed & jnp.isfinite(change) & jnp.where(moves_k, closer & test_1, improved)
+        size = jnp.where(shrinkings > 0, a / back.first_a, size)
         return Trial(accepted, trajectory, dk, size, shrinkings, count + 1)
 
     def unfinished(trial: Trial) -> Array:
@@ -127,19 +128,23 @@ def _fly(
     intervals = stages.intervals
 
     def stage(carry: tuple) -> tuple:
-        i, _, y, spent, z, costs = carry
+        i, _, y, previous, spent, z, costs = carry
         row = lambda rows: lax.dynamic_index_in_dim(rows, i, keepdims=False)
         dy, V, S = y - row(nominal.z)[:ny], row(back.V), row(back.S)
         rest = dy @ (V @ jnp.concatenate([0.5 * dy, dk, jnp.ones(1)]))
         rest += row(back.a) + dk @ (S @ jnp.append(0.5 * dk, 1.0))
         u = row(back.controls) + row(back.gains) @ jnp.concatenate([dy, dk])
+        # Angles stay on the branch of the step before.
+        u -= stages.whole_turns(u - jnp.where(i > first, previous, row(nominal.z)[ny:]))
         point = jnp.concatenate([y, jnp.clip(u, lower[ny:], upper[ny:])])
         out = stages.step(row(intervals), point)
         z = lax.dynamic_update_index_in_dim(z, point, i, 0)
         costs = lax.dynamic_update_index_in_dim(costs, out[-1], i, 0)
-        return i + 1, test(spent + rest), out[:-1], spent + out[-1] - row(nominal.costs), z, costs
+        passed, spent = test(spent + rest), spent + out[-1] - row(nominal.costs)
+        return i + 1, passed, out[:-1], point[ny:], spent, z, costs
 
-    start = first.astype(jnp.uint32), jnp.array(True), y, jnp.zeros(()), nominal.z, nominal.costs
-    _, passed, y, _, z, costs = lax.while_loop(lambda c: (c[0] < N) & c[1], stage, start)
-    z = jnp.concatenate([z[:-1], jnp.concatenate([y, z[-2, ny:]])[None]])
+    u, spent = back.controls[0], jnp.zeros(())
+    start = first.astype(jnp.uint32), jnp.array(True), y, u, spent, nominal.z, nominal.costs
+    _, passed, y, u, _, z, costs = lax.while_loop(lambda c: (c[0] < N) & c[1], stage, start)
+    z = jnp.concatenate([z[:-1], jnp.concatenate([y, u])[None]])
     return Nominal(z, costs, stages.terminal(y)), passed

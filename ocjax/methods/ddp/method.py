@@ -20,6 +20,7 @@ from ocjax.status import Culprit, Part, Status, first_of
 _FIRST_SHIFT = 1e-2
 _NEGLIGIBLE_SHIFT = 1e-3
 _MOST_SHIFT = 1e12
+_LEAST_SHARE = 0.15  # of the predicted gain, for a tail to be enough without regularisation
 _FIRST_PENALTY = 50.0
 _INFORMED_PENALTY = 1.0  # when multipliers are given and there is no duration to collapse
 _MOST_PENALTY = 1e4
@@ -165,7 +166,9 @@ def _advance(
     straying = (largest(theta) > 1.5 * largest(state.nominal.end[1:])) & (largest(theta) > 0.5)
     penalty = jnp.where(stuck | straying, jnp.minimum(10 * penalty, _DIVERGED), penalty)
 
-    troubled = ~trial.accepted | (trial.shrinkings > (0 if stages.basis.shape[1] else 2))
+    # A tail leaves out the first stages, and any free initial component, so it cannot go on.
+    least_share = 1.0 if stages.basis.shape[1] else _LEAST_SHARE
+    troubled = ~trial.accepted | ((trial.shrinkings > 0) & ~(trial.size >= least_share))
     relaxed = jnp.where(shift > _NEGLIGIBLE_SHIFT, shift / 5, 0.0)
     shift = jnp.where(
         troubled & ~stuck,

@@ -264,8 +264,11 @@ def _advance(
         1e-10 * mu / search.slacks,
         1e10 * mu / search.slacks,
     )
+    z = iterate.z + size * step.z
+    # Angles stay on the branch of the step before.
+    turns = stages.whole_turns(jnp.diff(z[:, stages.ny :], axis=0))
     moved = Iterate(
-        iterate.z + size * step.z,
+        z - jnp.pad(jnp.cumsum(turns, 0), ((1, 0), (stages.ny, 0))),
         iterate.costates + costate_size * step.costates,
         iterate.multipliers + costate_size * step.multipliers,
         layout.present * duals,
