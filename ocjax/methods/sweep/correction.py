@@ -26,6 +26,7 @@ class Path(NamedTuple):
     z: Array
     cost: Array
     equality: Array
+    flown: Array  # False for states that are only a guess
 
 
 class Expansion(NamedTuple):
@@ -126,4 +127,4 @@ def fly(stages: Stages, planned: Array, gains: Array) -> Path:
     y, (z, costs) = lax.scan(step, y0, (stages.intervals, planned[:-1], gains[:-1]))
     end = stages.terminal(y)
     last = jnp.concatenate([y, z[-1, ny:]])
-    return Path(jnp.concatenate([z, last[None]]), costs.sum() + end[0], end[1:])
+    return Path(jnp.concatenate([z, last[None]]), costs.sum() + end[0], end[1:], jnp.array(True))

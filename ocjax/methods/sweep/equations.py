@@ -1,6 +1,8 @@
 """The two passes of the modified sweep: state and costate forward, the Riccati variables back.
 
-The unknowns are the initial costate, the multipliers and the duration, scaled and in one vector.
+The unknowns are the initial state's offset, the initial costate, the multipliers and the duration,
+scaled and in one vector. The offset is zero, except that a solve which starts from a solution
+starts on that solution's trajectory, and closes the gap through the dx of Colunga's step 6.
 """
 
 import dataclasses
@@ -56,22 +58,27 @@ class Equations(eqx.Module):
     @property
     def units(self) -> Array:
         boundary = self.boundary
-        costate = boundary.units[boundary.model.n_states :]
-        return jnp.concatenate([costate, boundary.multiplier_units, boundary.scales.duration[None]])
+        parts = boundary.units, boundary.multiplier_units, boundary.scales.duration[None]
+        return jnp.concatenate(parts)
 
     def pack(self, start: Start, multipliers: Array | None) -> Array:
         """The unknowns at a start that has a costate; by default the multipliers are zero."""
         assert start.initial_costate is not None
         if multipliers is None:
             multipliers = jnp.zeros(self.boundary.model.terminal_equality.size)
-        parts = start.initial_costate, multipliers, start.duration[None]
+        x0 = self.boundary.model.initial_state
+        offset = jnp.zeros_like(x0)
+        if start.costate is not None and start.state is not None:
+            offset = start.state(jnp.zeros(())) - x0
+        parts = offset, start.initial_costate, multipliers, start.duration[None]
         return jnp.concatenate(parts) / self.units
 
     def unpack(self, unknowns: Array) -> tuple[Array, Array, Array]:
         """The initial state and costate, the multipliers and the duration."""
         model, values = self.boundary.model, unknowns * self.units
         n, duration = model.n_states, values[-1] if model.free_time else model.duration
-        return jnp.concatenate([model.initial_state, values[:n]]), values[n:-1], duration
+        w = values[: 2 * n] + jnp.pad(model.initial_state, (0, n))
+        return w, values[2 * n : -1], duration
 
     def _time(self, k: Array | int, duration: Array) -> Array:
         return self.boundary.model.time(jnp.asarray(k / self.n_steps), duration)
@@ -128,7 +135,7 @@ class Equations(eqx.Module):
         return Flight(end, u, cost, nodes)
 
     def errors(self, unknowns: Array, end: Array, near: Array) -> Array:
-        """Step 3: the terminal errors (Sigma, M, Omega)."""
+        """Step 3: the offset, then the terminal errors (Sigma, M, Omega)."""
         model, scales = self.boundary.model, self.boundary.scales
         _, multipliers, duration = self.unpack(unknowns)
         if not model.free_time:
@@ -137,11 +144,12 @@ class Equations(eqx.Module):
         place = lax.stop_gradient((model.initial_time + duration, end))
         u = self._follow(*place, near)
         terminal = self.boundary.terminal(duration, end, u, multipliers)
-        return jnp.concatenate([terminal.costate, terminal.equality, terminal.time[None]])
+        return jnp.concatenate([unknowns[: model.n_states], terminal.costate, terminal.equality, terminal.time[None]])
 
     def residuals(self, errors: Array) -> Residuals:
         n, zero = self.boundary.model.n_states, jnp.zeros(())
-        return Residuals(zero, largest(errors[n:-1]), zero, largest(errors[:n], errors[-1]))
+        offset, costate, equality, time = jnp.split(errors, [n, 2 * n, errors.size - 1])
+        return Residuals(largest(offset), largest(equality), zero, largest(costate, time))
 
     def sweep(self, unknowns: Array, flight: Flight) -> Array:
         """Steps 4 and 5: the transformation at the initial time.
@@ -153,8 +161,7 @@ class Equations(eqx.Module):
         rough = dataclasses.replace(self, accuracy=max(self.accuracy, _SWEEP_ACCURACY))
 
         def errors(v: Array) -> Array:
-            moved = jnp.concatenate([unknowns[:n], v[2 * n :]])
-            return self.errors(moved, v[: 2 * n] * units, flight.control)
+            return self.errors(v, v[: 2 * n] * units, flight.control)[n:]
 
         def step(carry: tuple, node: tuple | None) -> tuple[tuple, None]:
             k, following, near, rows = carry
@@ -176,7 +183,7 @@ class Equations(eqx.Module):
                 w -= units * _symplectic_solve(transition[:, :-1], reached - following / units)
             return (k - 1, w, u, transformation.step_back(rows, transition)), None
 
-        jacobian = jax.jacfwd(errors)(jnp.concatenate([flight.end / units, unknowns[n:]]))
+        jacobian = jax.jacfwd(errors)(jnp.concatenate([flight.end / units, unknowns[2 * n :]]))
         last = jnp.asarray(self.n_steps - 1), flight.end, flight.control
         start = *last, transformation.at_end(jacobian)
         return lax.scan(step, start, flight.nodes, length=self.n_steps, reverse=True)[0][-1]

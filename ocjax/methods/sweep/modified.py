@@ -115,7 +115,7 @@ class ModifiedSweep(Method):
         full = corrector @ state.errors
         lower, upper = (bound / equations.units[-1] for bound in model.duration_bounds)
         # The multipliers have no effect on the flight, so they do not count towards a distance.
-        length = lambda v: jnp.linalg.norm(jnp.append(v[:n], v[-1]))
+        length = lambda v: jnp.linalg.norm(jnp.append(v[: 2 * n], v[-1]))
 
         def attempt(carry: tuple[_State, Array, Array]) -> tuple[_State, Array, Array]:
             last, fraction, _ = carry

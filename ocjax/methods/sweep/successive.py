@@ -24,6 +24,7 @@ from ocjax.solution import Report, Residuals
 from ocjax.status import Culprit, Status, first_of
 
 _LEAST_FRACTION = 1e-8
+_MOST_STRAY = 0.1
 _UNBOUNDED = 1e12  # a scaled cost below minus this
 
 
@@ -80,10 +81,10 @@ class SuccessiveSweep(DirectMethod):
         return start._replace(control=control, state=state, multipliers=multipliers)
 
     def _optimise(self, stages: Stages, iterate: Iterate, origin: Origin, log: Log) -> Outcome:
-        return _optimise(self, stages, iterate, log)
+        return _optimise(self, stages, iterate, origin.warm, log)
 
 
-def _optimise(method: SuccessiveSweep, stages: Stages, first: Iterate, log: Log) -> Outcome:
+def _optimise(method: SuccessiveSweep, stages: Stages, first: Iterate, warm: Array, log: Log) -> Outcome:
     ny, N = stages.ny, stages.n_steps
 
     def examine(state: _State) -> tuple[Check, Expansion]:
@@ -92,7 +93,7 @@ def _optimise(method: SuccessiveSweep, stages: Stages, first: Iterate, log: Log)
         held = correction.duration_held(stages, path.z, lq.g[0])
         size = ln.dual_size(costates, lq.g * 0, method._tolerance)
         residuals = Residuals(
-            dynamics=jnp.zeros(()),
+            dynamics=jnp.where(path.flown, 0.0, 1.0),
             constraint=largest(path.equality),
             stationarity=N * largest(lq.g[:, ny:]) / size,
             transversality=jnp.where(held, 0.0, largest(lq.g[0, :ny])) / size,
@@ -107,6 +108,11 @@ def _optimise(method: SuccessiveSweep, stages: Stages, first: Iterate, log: Log)
 
     zero = jnp.zeros(())
     path = correction.fly(stages, first.z, jnp.zeros((N + 1, stages.nz - ny, ny)))
+    # Flown open-loop, a solution's control may stray far from its states. Then the first sweep is
+    # along those states, and its feedback holds the next flight close to them.
+    strayed = warm & ~(largest(path.z - first.z) <= _MOST_STRAY)
+    end = stages.terminal(first.z[-1, :ny])
+    path = select(strayed, Path(first.z, end[0], end[1:], jnp.array(False)), path)
     details = Details(jnp.ones((), int), jnp.zeros((), int))
     state = _State(path, first.multipliers, zero, zero, zero, details)
     keep = Found(first, zero, first.duals, Culprit.of())
@@ -140,7 +146,7 @@ def _correct(
         trial = correction.fly(stages, path.z + fraction * step.dz, step.gains)
         accepted = jnp.isfinite(largest(merit(trial), trial.z))
         if method.fractions is None:
-            accepted &= merit(trial) - merit(path) <= 0.1 * fraction * slope + rounding
+            accepted &= ~path.flown | (merit(trial) - merit(path) <= 0.1 * fraction * slope + rounding)
         return trial, fraction, fraction / 2, count + 1, accepted
 
     first = jnp.ones(())

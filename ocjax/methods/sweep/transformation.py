@@ -49,11 +49,12 @@ def step_back(rows: Array, transition: Array) -> Array:
 
 
 def corrector(rows: Array, n: int) -> tuple[Array, Array]:
-    """At the initial time, where dx = 0: the map from terminal errors to the full corrections
-    (dlambda, dnu, dT) of step 6, and whether the transformation is singular.
+    """Step 6, at the initial time: the map from the initial state's offset and the terminal errors
+    to the full corrections (dx, dlambda, dnu, dT), and whether the transformation is singular.
     """
-    matrix, errors = jnp.split(rows[:, n:], 2, 1)
-    lengths = jnp.max(jnp.abs(matrix), 1, keepdims=True)
-    inverse = jnp.linalg.inv(matrix / lengths)
+    rows /= jnp.max(jnp.abs(rows[:, n : n + len(rows)]), 1, keepdims=True)
+    state, matrix, errors = jnp.split(rows, [n, n + len(rows)], 1)
+    inverse = jnp.linalg.inv(matrix)
     singular = ~(largest(inverse) < 0.01 / epsilon())
-    return -inverse @ (errors / lengths), singular
+    solved = inverse @ jnp.concatenate([state, -errors], 1)
+    return jnp.concatenate([-jnp.eye(n, n + len(rows)), solved]), singular
