@@ -97,7 +97,7 @@ class Equations(eqx.Module):
             last = part > 0.99 * (1 - done)
             part, now = jnp.where(last, 1 - done, part), t + done * width
             parameters = boundary, Arc(u, unheld)
-            trial, error = integrator.attempt(field, now, y, part * width, parameters, None)
+            (trial,), error = integrator.attempt(field, now, y[None], part * width, parameters, None)
             place = lax.stop_gradient((now + part * width, trial[:-1]))
             moved = jnp.where(last, 1.0, done + part), trial, self._follow(*place, u)
             ratio = lax.stop_gradient(largest(error / (units + jnp.abs(trial))) / self.accuracy)

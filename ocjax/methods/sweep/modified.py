@@ -19,7 +19,7 @@ from ocjax.methods.sweep import transformation
 from ocjax.methods.sweep.equations import Equations, Flight
 from ocjax.methods.sweep.fractions import Details, as_schedule, scheduled
 from ocjax.numerics import kernel
-from ocjax.numerics.adaptive import Adaptive, Dopri8
+from ocjax.numerics.adaptive import Adaptive, Dopri8, Nystrom
 from ocjax.numerics.integrators import Integrator
 from ocjax.numerics.linalg import epsilon, largest
 from ocjax.solution import Report, Trajectory
@@ -56,6 +56,8 @@ class ModifiedSweep(Method):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._set(fractions=as_schedule(self.fractions))
+        if isinstance(self.integrator, Nystrom):
+            raise ValueError("ModifiedSweep cannot use the integrator Nystrom; Shooting can")
         if not isinstance(self.low_memory, bool):
             raise TypeError(f"low_memory must be True or False; got {self.low_memory!r}")
         if (limit := self.discretization_tol) is not None:

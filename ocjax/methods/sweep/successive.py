@@ -104,7 +104,8 @@ def _optimise(method: SuccessiveSweep, stages: Stages, first: Iterate, warm: Arr
         point = Iterate(path.z, costates, state.multipliers, duals)
         found = Found(point, path.cost, inequalities, Culprit.of())
         verdict = first_of((path.cost < -_UNBOUNDED, Status.unbounded))
-        return Check(path.cost * stages.scales.cost, residuals, found, verdict), expansion
+        rank = jnp.where(path.flown, residuals.worst(), jnp.inf)
+        return Check(path.cost * stages.scales.cost, residuals, found, verdict, rank), expansion
 
     zero = jnp.zeros(())
     path = correction.fly(stages, first.z, jnp.zeros((N + 1, stages.nz - ny, ny)))
