@@ -112,7 +112,7 @@ def _default_chunk(size: int, n_workers: int) -> int:
     return min(1 << (share.bit_length() - 1), _LARGEST_CPU_CHUNK)
 
 
-@jax.jit
+@kernel.jit
 def _map(fn: Function, chunk: Any) -> Any:
     return jax.vmap(fn)(chunk)
 

@@ -81,7 +81,7 @@ def _warn_of_float32() -> None:
     )
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(kernel.jit, static_argnums=0)
 def _solve(method: Method, sealed: Sealed) -> Solution:
     problem, guess = sealed.open()
     model = build_model(problem)

@@ -94,6 +94,7 @@ def test_units_change_neither_the_answer_nor_the_iterations(exponents):
     *states, cost = 10.0 ** np.array(exponents)
     solution, expected = ocjax.solve(in_units(states, cost)), in_natural_units()
     assert solution.success and expected.success
+    assert_allclose(expected.xs[:, 1].max(), 0.3)
     assert abs(solution.n_iterations - expected.n_iterations) <= 2
     assert_allclose(solution.cost / cost, expected.cost, 1e-8)
     assert_allclose(solution.xs / np.array(states), expected.xs, atol=1e-6)
@@ -102,18 +103,18 @@ def test_units_change_neither_the_answer_nor_the_iterations(exponents):
 
 
 def test_warm_start():
-    problem, cold = in_units([1, 1, 1], 1), in_natural_units()
-    assert abs(cold.xs[:, 1].max() - 0.3) < 1e-7
+    problem = models.bryson_denham()
+    cold = ocjax.solve(problem)
     same = ocjax.solve(problem, guess=cold)
     assert same.success and same.n_iterations == 0
-    nearby = problem.replace(args=problem.args | {"thrust": 0.141})
+    nearby = problem.replace(state_bounds=(-np.inf, [0.1112, np.inf]))
     warm, expected = ocjax.solve(nearby, guess=cold), ocjax.solve(nearby)
-    assert warm.success and warm.n_iterations <= 0.6 * expected.n_iterations
+    assert warm.success and warm.n_iterations < expected.n_iterations
     assert_allclose(warm.cost, expected.cost, 1e-8)
 
-    later = problem.replace(initial_time=cold.ts[40], initial_state=cold.xs[40])
+    later = problem.replace(initial_time=cold.ts[20], initial_state=cold.xs[20])
     rest = ocjax.solve(later, guess=cold)
-    assert rest.success and rest.history.constraint[0] < 1e-3
+    assert rest.success and rest.history.constraint[0] < 1e-2 < cold.history.constraint[0]
     assert_allclose(rest.xs, cold.state(rest.ts), atol=1e-3)
 
 

@@ -26,6 +26,11 @@ from ocjax.numerics.rewrites import stand_in
 T = TypeVar("T")
 
 _OUTER = "ocjax_outer"
+_QUICK_COMPILATION = {
+    "xla_disable_hlo_passes": (
+        "while-loop-invariant-code-motion,simplify-while-loops,while-loop-constant-sinking"
+    )
+}
 _LEAST_KERNEL = 3  # equations
 _MOST_KERNEL = 1000  # equations, unless one loop has more
 
@@ -51,6 +56,22 @@ def fuse(fn: Callable[..., T], *args: Any) -> T:
     kernels = _partition(_rewrite(live, {}).item, {})
     call = _one_by_one(lambda *consts: jax.core.eval_jaxpr(kernels, consts))
     return jax.tree.unflatten(jax.tree.structure(shapes), call(*traced.consts))
+
+
+def jit(fn: Callable[..., T], static_argnums: int | tuple[int, ...] = ()) -> Callable[..., T]:
+    """`jax.jit`, without XLA's slowest passes where JAX lets us say so: at the top level.
+
+    They take a third of the compilation, and LLVM does their work again inside a kernel.
+    """
+    nested = jax.jit(fn, static_argnums=static_argnums)
+    top = jax.jit(fn, static_argnums=static_argnums, compiler_options=_QUICK_COMPILATION)
+
+    @functools.wraps(fn)
+    def call(*args: Any) -> T:
+        at_top = type(core.find_top_trace(())).__name__ == "EvalTrace"
+        return (top if at_top and on_cpu() else nested)(*args)
+
+    return call
 
 
 def outer() -> Any:

@@ -199,7 +199,7 @@ def _advance(
     stages: Stages, layout: Layout, tol: float, _: _State, work: _Work
 ) -> tuple[_State, Array, Any]:
     N, lin, restoring = stages.n_steps, work.lin, work.state.softness > 0
-    least_mu = 1e-3 * N * tol * jnp.minimum(work.dual_size, 1.0)
+    least_mu = 1e-4 * N * tol * jnp.minimum(work.dual_size, 1.0)
     least_mu = jnp.where(restoring, _restoration_mu(tol), least_mu)
     state, residual = lax.cond(
         work.state.first,
