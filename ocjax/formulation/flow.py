@@ -78,6 +78,20 @@ class Flow(eqx.Module):
         variations = jnp.pad(variations, ((0, 0), (0, 1)))
         return flight._replace(y=jnp.append(w, flight.y[-1]), variations=variations, arc=arc)
 
+    def join(self, earlier: Flight, flight: Flight, within: Array) -> tuple[Flight, Array]:
+        """Account for a switch that hides in the gap between a flight and its restart.
+
+        Counts only a switch due `within` this time. Also gives the control that it starts under.
+        """
+        before, after = earlier.arc, flight.arc
+        if "control_bounds" not in self.boundary.model.features:
+            return flight, after.u
+        varied, delay, change = self._across_switch(*flight[:3], before.u, after.u)
+        hidden = jnp.any(before.held & after.held & (before.u != after.u))
+        hidden &= jnp.abs(delay) < within
+        y, variations = select(hidden, (flight.y + delay * change, varied), flight[1:3])
+        return flight._replace(y=y, variations=variations), jnp.where(hidden, before.u, after.u)
+
     def advance(self, flight: Flight, end: Array) -> Flight:
         """Integrate until `end`, measured from the initial time, or until a failure."""
         switching, T = may_switch(self.boundary.model), self.duration
@@ -102,7 +116,7 @@ class Flow(eqx.Module):
                 high = jnp.where(narrow, jnp.where(switched, h, high), 0.0)
                 following = jnp.where(narrow | (accept & bisecting), now.h, following)
                 chatter += accept & switched & (h < epsilon() ** 0.4 * T)
-                jump = lambda: self._across_switch(t, y, variations, before, arc.u)
+                jump = lambda: self._across_switch(t, y, variations, before, arc.u)[0]
                 variations = lax.cond(accept & switched, jump, lambda: variations)
 
             steps = _record(now, accept)
@@ -175,18 +189,21 @@ class Flow(eqx.Module):
 
     def _across_switch(
         self, t: Array, y: Array, variations: Array, before: Array, after: Array
-    ) -> Array:
-        """H is equal on both sides of a switch, which tells how a variation moves it."""
+    ) -> tuple[Array, Array, Array]:
+        """The variations after a switch, the time until it is due, and the fall in the rate.
+
+        H is equal on both sides of a switch, which tells how a variation moves it.
+        """
         model, scales, n = self.boundary.model, self.boundary.scales, y.size // 2
-        gradient = jax.vmap(jax.grad(hamiltonian, (1, 2)), (None, None, None, 0))
-        H_t, H_w = gradient(model, model.initial_time + t, y[:-1], jnp.stack([before, after]))
+        expand = jax.vmap(jax.value_and_grad(hamiltonian, (1, 2)), (None, None, None, 0))
+        H, (H_t, H_w) = expand(model, model.initial_time + t, y[:-1], jnp.stack([before, after]))
         rate = jnp.concatenate([H_w[:, n:], -H_w[:, :n]], 1)
-        gap_w = H_w[0] - H_w[1]
+        gap_w, change = H_w[0] - H_w[1], rate[0] - rate[1]
         gap_rate = H_t[0] - H_t[1] + gap_w @ rate[0]
-        jumps = largest((rate[0] - rate[1]) * scales.duration / self.boundary.units)
-        counts = (jumps > epsilon() ** 0.5) & (gap_rate != 0)
-        delay = jnp.where(counts, -(variations[:, :-1] @ gap_w) / gap_rate, 0.0)
-        return variations + delay[:, None] * jnp.append(rate[0] - rate[1], 0.0)
+        jumps = largest(change * scales.duration / self.boundary.units) > epsilon() ** 0.5
+        delays = jnp.where(jumps & (gap_rate != 0), -(variations[:, :-1] @ gap_w) / gap_rate, 0.0)
+        change = jnp.append(change, 0.0)
+        return variations + delays[:, None] * change, (H[1] - H[0]) / gap_rate, change
 
 
 def field(t: Array, y: Array, parameters: tuple[Boundary, Arc]) -> Array:

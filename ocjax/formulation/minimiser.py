@@ -155,8 +155,12 @@ def _expand(model: Model, scales: Scales, t: Array, w: Array, u: Array) -> tuple
     return H, H_u * scales.control, H_uu * scales.control * scales.control[:, None]
 
 
+def _diagonal(matrix: Array) -> Array:
+    return jnp.sum(matrix * jnp.eye(len(matrix)), 1)
+
+
 def _solve_free(H_uu: Array, rhs: Array, held: Array, shift: Array) -> tuple[Array, Array]:
-    # The floor lets a control that has no effect, such as a coasting rocket's angle, stay put.
+    # The floor lets what has no effect, such as the length of a direction, stay put.
     H_uu = jnp.where(held | held[:, None], 0.0, H_uu)
     floor = epsilon() ** 0.75 * largest(H_uu) + jnp.finfo(rhs.dtype).tiny ** 0.25
     matrix = H_uu + jnp.eye(held.size) * jnp.where(held, 1.0, shift + lax.stop_gradient(floor))
@@ -170,7 +174,7 @@ def _descend(
     lower, upper, _ = _limits(model, scales)
 
     def iterate(carry: tuple) -> tuple:
-        u, least, step, trusted, count, _ = carry
+        u, least, step, trusted, count, _, end = carry
         trial = jnp.clip(u + step * scales.control, lower, upper)
         H, H_u, H_uu = _expand(model, scales, t, w, trial)
         held = pinned | ((trial <= lower) & (H_u > 0)) | ((trial >= upper) & (H_u < 0))
@@ -181,19 +185,27 @@ def _descend(
         proposed = jnp.where(pivot > 0, newton, steepest)
         proposed /= jnp.maximum(1.0, largest(proposed / radius))
         better = (trusted | (H < least)) & jnp.isfinite(H) & jnp.all(jnp.isfinite(proposed))
-        u, least, step = select(better, (trial, H, proposed), (u, least, step / 4))
+        # Without curvature a control runs on to its bound, though rounding may hide the gain.
+        downhill = jnp.where(H_u > 0, lower, upper)
+        if _has_corner(model):
+            downhill = jnp.where(trial * H_u > 0, jnp.clip(0.0, lower, upper), downhill)
+            downhill = jnp.where(trial == 0, jnp.nan, downhill)
+        downhill = jnp.where((_diagonal(H_uu) <= 0) & (H_u != 0), downhill, jnp.nan)
+        accepted, refused = (trial, H, proposed, downhill), (u, least, step / 4, end)
+        u, least, step, end = select(better, accepted, refused)
         size = largest(step / radius)
         # Close to the minimum, rounding hides the fall in H that a Newton step brings.
         trusted = better & (pivot > 0) & (size < epsilon() ** 0.25)
-        return u, least, step, trusted, count + 1, size <= epsilon() ** 0.5
+        return u, least, step, trusted, count + 1, size <= epsilon() ** 0.5, end
 
     def unfinished(carry: tuple) -> Array:
         return ~carry[5] & (carry[4] < _MAX_DESCENT_STEPS)
 
     no = jnp.array(False)
-    start = u, jnp.full((), jnp.inf, u.dtype), jnp.zeros_like(u), no, 0, no
-    u, least, step, trusted, _, done = lax.while_loop(unfinished, iterate, start)
+    start = u, jnp.full((), jnp.inf, u.dtype), jnp.zeros_like(u), no, 0, no, u
+    u, least, step, trusted, _, done, end = lax.while_loop(unfinished, iterate, start)
     u = jnp.clip(u + jnp.where(trusted, step, 0.0) * scales.control, lower, upper)
+    u = jnp.where(jnp.isfinite(end), end, u)
     return jnp.where(done & jnp.isfinite(least), u, jnp.nan), least
 
 
@@ -255,6 +267,7 @@ def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
     _, (change, held_dot) = jax.jvp(slope, ({i: leaves[i] for i in moving},), (moving,))
     H_uu = _expand(model, scales, t, w, u)[2]
-    inverse = jax.vmap(lambda e: _solve_free(H_uu, e, arc.held, jnp.zeros(()))[0])(jnp.eye(u.size))
-    free_dot = jnp.sum(inverse * jnp.where(arc.held, 0.0, change) * scales.control, 1)
+    still = arc.held | (_diagonal(H_uu) == 0)
+    inverse = jax.vmap(lambda e: _solve_free(H_uu, e, still, jnp.zeros(()))[0])(jnp.eye(u.size))
+    free_dot = jnp.sum(inverse * jnp.where(still, 0.0, change) * scales.control, 1)
     return u, held_dot - scales.control * free_dot

@@ -46,12 +46,12 @@ class RootFinder(Settings):
     _cautious: ClassVar[bool] = False
     """Whether the caller should hold the steps to a short length."""
 
-    def start(self, blank: Linear) -> Search:
-        """A search that will first try `blank.y`."""
+    def start(self, blank: Linear, close: bool) -> Search:
+        """A search that will first try `blank.y`, which may be known to be `close` to a root."""
         infinite = jnp.full((), jnp.inf, blank.y.dtype)
-        return Search(blank.y, blank, infinite, *self._initial(blank.y))
+        return Search(blank.y, blank, infinite, *self._initial(blank.y, close))
 
-    def _initial(self, y: Array) -> tuple[Array, tuple]:
+    def _initial(self, y: Array, close: bool) -> tuple[Array, tuple]:
         raise NotImplementedError
 
     def update(self, search: Search, here: Linear, restrict: Restrict) -> tuple[Search, Array]:
@@ -79,7 +79,7 @@ class Newton(RootFinder):
 
     _projects = False
 
-    def _initial(self, y: Array) -> tuple[Array, tuple]:
+    def _initial(self, y: Array, close: bool) -> tuple[Array, tuple]:
         return jnp.ones(()), ()
 
     def update(self, search: Search, here: Linear, restrict: Restrict) -> tuple[Search, Array]:
@@ -103,7 +103,7 @@ class NewtonFlow(RootFinder):
     Runge-Kutta steps far from the root and Euler steps near it, sized by their rule (43).
     """
 
-    def _initial(self, y: Array) -> tuple[Array, tuple]:
+    def _initial(self, y: Array, close: bool) -> tuple[Array, tuple]:
         # The stage that the trial is for, the step's order, its first slope and its mean slope.
         none = jnp.zeros((), int)
         return jnp.full((), jnp.inf, y.dtype), (none, none + 1, 0 * y, 0 * y)
@@ -151,9 +151,9 @@ class LevenbergMarquardt(RootFinder):
 
     _cautious = True
 
-    def _initial(self, y: Array) -> tuple[Array, tuple]:
+    def _initial(self, y: Array, close: bool) -> tuple[Array, tuple]:
         # The fall of the squared residual that was predicted, and the count of useless steps.
-        return jnp.ones(()), (jnp.ones(()), jnp.zeros((), int))
+        return jnp.full((), 1e-4 if close else 1.0, y.dtype), (jnp.ones(()), jnp.zeros((), int))
 
     def update(self, search: Search, here: Linear, restrict: Restrict) -> tuple[Search, Array]:
         (predicted, idle), distance = search.memory, _length(here.r)

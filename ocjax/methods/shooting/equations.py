@@ -8,6 +8,7 @@ Without a running cost the costate's length does not affect the trajectory. It i
 Brown and Johnson do, and the weight of the cost becomes the last unknown in its place.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -213,17 +214,17 @@ class Equations(eqx.Module):
             if not model.free_state:
                 at = jnp.where(k == 0, jnp.concatenate([model.initial_state, at[n:]]), at)
             before = flow.restart(flight, at, directions)
+            if S > 1:
+                before, u = flow.join(flight, before, jnp.where(k > 0, duration / (2 * S), 0.0))
+            else:
+                u = before.arc.u
             after = flow.advance(before, jnp.where(k + 1 == S, duration, duration * (k + 1) / S))
             slopes = after.variations[:, :-1].T / units[:, None]
             if model.free_time:  # the segment's ends both move
-                ends = jax.tree.map(
-                    lambda *pair: jnp.stack(pair),
-                    *((f.t, f.y[:-1], f.arc.u) for f in (before, after)),
-                )
-                rate = jax.vmap(lambda t, w, u: rates(model, model.initial_time + t, w, u)[0])(
-                    *ends
-                )
-                rate *= (ends[0] / duration * scales.duration)[:, None] / units
+                ts, us = jnp.stack([before.t, after.t]), jnp.stack([u, after.arc.u])
+                places = model.initial_time + ts, jnp.stack([at, after.y[:-1]]), us
+                rate = jax.vmap(functools.partial(rates, model))(*places)[0]
+                rate *= (ts / duration * scales.duration)[:, None] / units
                 moved = rate[1] - slopes @ rate[0] if S > 1 else rate[1]
                 slopes = jnp.concatenate([slopes, moved[:, None]], 1)
             return after, (w, after.y[:-1] / units, slopes)

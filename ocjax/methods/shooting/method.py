@@ -12,6 +12,7 @@ from ocjax.formulation.extremal import Extremal, Quality, sample, to_trajectory
 from ocjax.formulation.extremal_tangent import extremal_tangent
 from ocjax.formulation.model import Model
 from ocjax.formulation.start import Start
+from ocjax.formulation.survey import surveyed
 from ocjax.methods.base import Method
 from ocjax.methods.loop import Check, Outcome, iterate
 from ocjax.methods.shooting.checks import control_is_undetermined, require_second_order
@@ -84,7 +85,8 @@ class Shooting(Method):
     def _run(self, model: Model, start: Start) -> tuple[Extremal, Report]:
         if isinstance(self.integrator, Nystrom):
             require_second_order(model)
-        boundary, most = Boundary.of(model, start), self.n_segments or _SEGMENTS_FROM_A_SOLUTION
+        boundary = surveyed(Boundary.of(model, start), start)
+        most = self.n_segments or _SEGMENTS_FROM_A_SOLUTION
         segments = most if start.costate is not None else self.n_segments or 1
         equations = Equations(
             boundary, start, self.integrator, self.root_finder, self.n_steps, segments, most - 1
@@ -157,7 +159,7 @@ class Shooting(Method):
                 turn &= state.reversals < _MAX_REVERSALS
                 y = jnp.where(turn, equations.reversed(base.y), y)
                 careful, astray = jnp.where(turn, warm, careful), jnp.where(turn, 0, astray)
-            search = select(redo | turn, finder.start(base._replace(y=y)), search)
+            search = select(redo | turn, finder.start(base._replace(y=y), warm), search)
             lost = stuck & ~redo & ~turn
             state = _State(search, turn, careful, astray, state.reversals + turn, *work[1:])
             return state, size, first_of((lost, Status.stalled))
@@ -165,7 +167,7 @@ class Shooting(Method):
         y, nan, yes = equations.guess(), jnp.full((), jnp.nan, float), jnp.array(True)
         shapes = jax.eval_shape(evaluate, equations, y, nan, yes)
         blank, _, shot = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
-        search, none = finder.start(blank._replace(y=y)), jnp.zeros((), int)
+        search, none = finder.start(blank._replace(y=y), warm), jnp.zeros((), int)
         state = _State(search, yes, jnp.array(warm), none, none, nan, Residuals(*[nan] * 4))
         return iterate(self, examine, advance, state, shot)
 

@@ -1,0 +1,43 @@
+"""Better scales, from the costates of a solution or from one rough flight of a guessed one."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ocjax.formulation.boundary import Boundary
+from ocjax.formulation.flow import Flow
+from ocjax.formulation.start import Start, starting_controls
+from ocjax.numerics.adaptive import Dopri8
+from ocjax.numerics.linalg import largest
+
+_ACCURACY = 1e-4
+_HEADROOM = 30.0
+_MOST_SHRINKING = 1e-5
+
+
+def surveyed(boundary: Boundary, start: Start) -> Boundary:
+    """Shrink the scales that are far above anything that the guess brings about."""
+    model, scales, n = boundary.model, boundary.scales, boundary.model.n_states
+    if start.costate is not None:
+        cost = largest(start.costate.samples * scales.state)
+        cost = jnp.where(cost > _MOST_SHRINKING * scales.cost, cost, scales.cost)
+        return Boundary(model, scales._replace(cost=jnp.minimum(cost, scales.cost)))
+    if start.state is not None or start.initial_costate is None:
+        return boundary
+    w = jnp.concatenate([model.initial_state, start.initial_costate])
+    flow = Flow(boundary, start.duration, jnp.asarray(_ACCURACY), Dopri8(), 1, 0)
+    ready = flow.ready(w, starting_controls(model, start, jnp.zeros(1))[0], 0)
+    flight = flow.advance(flow.restart(ready, w, jnp.zeros((0, 2 * n))), start.duration)
+
+    end, t = flight.y[:n], model.initial_time + start.duration
+    seen = jnp.maximum(jnp.max(jnp.abs(flight.steps.ws[:, :n]), 0), jnp.abs(end))
+
+    def shrunk(old: Array, new: Array) -> Array:
+        believed = (flight.t == start.duration) & (new > 0) & (_HEADROOM * new < old)
+        return jnp.where(believed, jnp.maximum(new, _MOST_SHRINKING * old), old)
+
+    state = shrunk(scales.state, seen)
+    C, miss = jax.jacfwd(lambda x: (model.terminal_equality(t, x),) * 2, has_aux=True)(end)
+    reach = jnp.maximum(jax.vmap(largest)(C * state), jnp.abs(miss))
+    equality = shrunk(scales.equality, reach)
+    return Boundary(model, lax.stop_gradient(scales._replace(state=state, equality=equality)))
