@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ocjax.numerics import kernel
 from ocjax.numerics.autodiff import select
 
 _MAX_TRIALS = 40
@@ -63,7 +64,8 @@ def line_search(
 
     nowhere = Probe(origin.at + jnp.inf, origin.value, origin.slope)
     carry = jnp.array(True), jnp.minimum(first, longest), origin, nowhere, jnp.zeros((), int)
-    _, _, best, _, count = lax.while_loop(lambda c: c[0], trial, carry)
+    with kernel.outer():
+        _, _, best, _, count = lax.while_loop(lambda c: c[0], trial, carry)
     return best, count
 
 

@@ -23,6 +23,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ocjax.numerics import kernel
 from ocjax.numerics.autodiff import select
 from ocjax.numerics.line_search import Probe, improves
 
@@ -125,7 +126,8 @@ def surface_search(
     yes, first = jnp.array(True), jnp.minimum(jnp.array([1.0, 0.0]), upper)
     points, count = jnp.zeros((_MAX_FITTED, 2)), jnp.zeros((), int)
     start = _Search(yes, first, count, origin, points, data, yes, jnp.eye(2), jnp.ones(()))
-    end = lax.while_loop(lambda s: s.going, trial, start)
+    with kernel.outer():
+        end = lax.while_loop(lambda s: s.going, trial, start)
     return end.best, end.count, ~end.fitting
 
 

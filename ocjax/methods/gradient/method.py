@@ -13,6 +13,7 @@ from ocjax.methods.gradient import diagnosis
 from ocjax.methods.gradient.multipliers import FIRST_WEIGHT, Plan, Subproblem
 from ocjax.methods.gradient.objective import Evaluation, Objective, Terms
 from ocjax.methods.gradient.penalties import Schedule, in_user_units
+from ocjax.numerics import kernel
 from ocjax.numerics.autodiff import select
 from ocjax.numerics.linalg import epsilon, largest
 from ocjax.status import Status, first_of
@@ -181,7 +182,8 @@ def _refreshed(objective: Objective, state: _State, cold: Array, automatic: bool
 
     begin = jnp.where(first & automatic, 0, p)
     carry = state.new, state.at.w, state.sub.terms, state.at, begin
-    _, _, terms, at, end = lax.while_loop(lambda c: c[0], evaluate, carry)
+    with kernel.outer():
+        _, _, terms, at, end = lax.while_loop(lambda c: c[0], evaluate, carry)
     spent = state.n_evaluations + end - begin
     return state._replace(at=at, sub=state.sub._replace(terms=terms), n_evaluations=spent)
 
