@@ -1,0 +1,278 @@
+"""ConjugateGradient and Optax against closed forms, and their settings and failures."""
+
+import dataclasses
+import functools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import ocjax
+from ocjax import ConjugateGradient, Free, Guess, Optax, Status
+
+# A discrete regulator whose step has only a first derivative, and that in reverse mode.
+
+STEPS = 30
+A, B = np.array([[1.0, 0.1], [-0.1, 0.98]]), np.array([[0.01, 0.05], [0.1, 0.0]])
+
+
+@jax.custom_jvp
+def once(x):
+    return x
+
+
+@once.defjvp
+def _(primals, tangents):
+    raise AssertionError("a second derivative was taken")
+
+
+@jax.custom_vjp
+def opaque(x):
+    return x
+
+
+opaque.defvjp(lambda x: (x, None), lambda _, cotangent: (once(cotangent),))
+
+REGULATOR = ocjax.DiscreteProblem(
+    step=lambda k, x, u, args: opaque(A @ x + B @ u),
+    n_steps=STEPS,
+    initial_state=[1.0, -2.0],
+    n_controls=2,
+    running_cost=lambda k, x, u, args: (x @ x + u @ u) / 2,
+)
+
+
+def riccati_matrix():
+    V = np.zeros((2, 2))
+    for _ in range(STEPS):
+        gain = np.linalg.solve(np.eye(2) + B.T @ V @ B, B.T @ V @ A)
+        V = np.eye(2) + A.T @ V @ (A - B @ gain)
+    return V
+
+
+def test_every_direction_solves_a_regulator_by_reverse_mode_alone():
+    V, x0, counts = riccati_matrix(), np.array([1.0, -2.0]), {}
+    for direction in "fletcher-reeves", "steepest":
+        solution = ocjax.solve(REGULATOR, ConjugateGradient(direction=direction, restart=8))
+        assert solution.status == Status.success
+        assert solution.cost == pytest.approx(x0 @ V @ x0 / 2, rel=1e-9)
+        np.testing.assert_allclose(solution.costates[0], V @ x0, rtol=1e-5)
+        counts[direction] = solution.n_iterations
+    assert counts["fletcher-reeves"] < counts["steepest"] / 2
+
+
+# A double integrator with every kind of constraint; `args` decide which of them bind.
+
+
+def cart(unit=1.0, wall=9.0, top_speed=9.0, least=-9.0, start=(0.0, 0.0), force=99.0, pull=0.0):
+    """From (x0, 1) at t = 2 to the speed -1 at t = 3, with the least effort."""
+    return ocjax.Problem(
+        dynamics=cart_dynamics,
+        initial_time=2.0,
+        final_time=3.0,
+        initial_state=Free([0.0, 1.0], [start[0] * unit, 1.0], [start[1] * unit, 1.0]),
+        n_controls=1,
+        running_cost=cart_effort,
+        terminal_cost=cart_pull,
+        terminal_equality=cart_speed,
+        terminal_inequality=cart_shortfall,
+        path_inequality=cart_wall,
+        control_bounds=(-force, force),
+        state_bounds=(-np.inf, jnp.array([np.inf, top_speed])),
+        args={"unit": unit, "wall": wall, "least": least, "pull": pull},
+    )
+
+
+cart_dynamics = lambda t, x, u, a: jnp.array([a["unit"] * x[1], u[0]])
+cart_effort = lambda t, x, u, a: u[0] ** 2 / 2
+cart_pull = lambda t, x, a: -a["pull"] * x[0] / a["unit"]
+cart_speed = lambda t, x, a: x[1] + 1
+cart_shortfall = lambda t, x, a: a["least"] * a["unit"] - x[0]
+cart_wall = lambda t, x, u, a: x[0] - a["wall"] * a["unit"]
+DEFAULT = ConjugateGradient()
+
+
+def solved(problem, method=DEFAULT, guess=None):
+    solution = ocjax.solve(problem, method, guess)
+    assert solution.status == Status.success
+    return solution
+
+
+def test_slack_inequalities_change_nothing():
+    solution = solved(cart())
+    np.testing.assert_allclose(solution.us, -2, atol=1e-5)
+    np.testing.assert_allclose(solution.multipliers, [2], atol=1e-5)
+    assert not any(np.any(duals) for duals in solution.inequality_multipliers)
+
+
+def test_terminal_inequality():
+    """Ending at d takes u = -2 + 6 d (1 - 2 s), which costs 2 + 6 d^2."""
+    solution = solved(cart(least=0.25))
+    assert solution.cost == pytest.approx(2 + 6 * 0.25**2, rel=1e-4)
+    assert solution.inequality_multipliers.terminal[0] == pytest.approx(12 * 0.25, rel=1e-3)
+
+
+def test_path_inequality():
+    """The cart must stop within the wall's distance l and still end at 0: Bryson and Denham."""
+    solution = solved(cart(wall=0.2, least=0.0))
+    assert solution.cost == pytest.approx(2 + 96 * 0.05**2, rel=1e-3)
+    assert solution.xs[:, 0].max() == pytest.approx(0.2, abs=1e-5)
+
+
+def test_state_bound():
+    """The pull alone would raise the speed above its bound."""
+    solution, unbounded = solved(cart(pull=12.0, top_speed=1.1)), solved(cart(pull=12.0))
+    assert unbounded.xs[:, 1].max() > 1.6
+    assert solution.xs[:, 1].max() == pytest.approx(1.1, abs=1e-5)
+    # The speed rises to the bound on a parabola, stays, and falls on another.
+    rise, fall = np.sqrt(2 * 0.1 / 12), np.sqrt(2 * 2.1 / 12)
+    expected = -12 * 1.1 + 12**2 * (rise**3 + fall**3) / 3
+    assert solution.cost == pytest.approx(expected, rel=1e-3)
+
+
+def test_free_initial_state_stops_at_its_bound():
+    solution = solved(cart(least=0.25, start=(-1.0, 0.1)))
+    assert solution.xs[0, 0] == pytest.approx(0.1, abs=1e-12) and solution.xs[0, 1] == 1
+    assert solution.cost == pytest.approx(2 + 6 * 0.15**2, rel=1e-4)
+    assert solution.costates[0, 0] == pytest.approx(-12 * 0.15, rel=1e-3)
+
+
+def test_units_change_no_iterate():
+    plain, scaled = (solved(cart(unit, least=0.25)) for unit in (1.0, 2.0**20))
+    assert plain.n_iterations == scaled.n_iterations
+    np.testing.assert_allclose(plain.us, scaled.us, atol=1e-9)
+
+
+def test_failures_have_their_statuses():
+    with pytest.warns(ocjax.ConvergenceWarning, match=r"terminal_equality\[0\] at t = 3"):
+        assert ocjax.solve(cart(force=1.0), DEFAULT).status == Status.infeasible
+    with pytest.warns(ocjax.ConvergenceWarning, match="terminal_cost"):
+        assert ocjax.solve(cart(pull=np.inf), DEFAULT).status == Status.non_finite
+    with pytest.warns(ocjax.ConvergenceWarning):
+        endless = cart(pull=1.0, wall=1e18, start=(0.0, np.inf))
+        assert ocjax.solve(endless, DEFAULT).status == Status.unbounded
+
+
+@pytest.mark.parametrize("method", [ConjugateGradient(tol=1e-9), Optax(tol=1e-9)], ids=["cg", "lbfgs"])
+def test_gradient_through_a_solve(method):
+    """With a saturated arc, an active inequality and a bound on the initial state; under vmap."""
+    method = dataclasses.replace(method, n_steps=20)
+
+    def outcome(p):
+        solution = ocjax.solve(cart(least=p[0], force=p[1], start=(-1.0, p[2])), method)
+        return solution.cost + solution.xs[7, 0] + solution.multipliers[0], solution
+
+    p, h = np.array([0.35, 3.0, 0.1]), 1e-4
+    points = p + h * np.concatenate([np.zeros((1, 3)), np.eye(3), -np.eye(3)])
+    (values, solutions), slopes = jax.jit(jax.vmap(jax.value_and_grad(outcome, has_aux=True)))(points)
+    assert np.all(solutions.success) and np.sum(solutions.us[0] == -3.0) > 2
+    np.testing.assert_allclose(slopes[0], (values[1:4] - values[4:]) / (2 * h), rtol=1e-4)
+
+
+def test_staged_penalties_are_in_the_users_units():
+    """A term P (v + 1)^2 makes the force -4 P / (1 + 2 P)."""
+    stages = {0: 1.0, 500: [3.0, 5.0, 7.0, 9.0, 11.0]}
+    method = ConjugateGradient(penalties=stages, update_multipliers=False)
+    with pytest.warns(ocjax.ConvergenceWarning):
+        solution = ocjax.solve(cart(), method, Guess(multipliers=[5.0]))
+    assert solution.status == Status.constraints_missed
+    # The first stage converges long before its time is up, and the second follows at once.
+    assert solution.details.terminal_errors[1, 0] == pytest.approx(2 / 3, rel=1e-5)
+    np.testing.assert_allclose(solution.us, -12 / 7, rtol=1e-5)
+    np.testing.assert_allclose(solution.details.penalties, stages[500])
+
+
+# A swing-up, with the pendulum's equations or a network that was fitted to them.
+
+
+def pendulum(t, x, u, args):
+    return jnp.array([x[1], u[0] - jnp.sin(x[0])])
+
+
+def learnt(t, x, u, network):
+    return jnp.array([x[1], u[0] - network(x[:1])[0]])
+
+
+def swing_up(dynamics, args=None):
+    return ocjax.Problem(
+        dynamics=dynamics,
+        initial_state=[0.0, 0.0],
+        final_time=6.0,
+        n_controls=1,
+        running_cost=lambda t, x, u, args: u[0] ** 2 / 2,
+        terminal_equality=lambda t, x, args: x - jnp.array([jnp.pi, 0.0]),
+        control_bounds=(-0.9, 0.9),
+        args=args,
+    )
+
+
+def sine_network():
+    """Random hidden units, and the output layer by least squares."""
+    network = eqx.nn.MLP(1, 1, 24, 1, jnp.tanh, use_final_bias=False, key=jax.random.key(0))
+    angles, first = np.linspace(-4, 4, 200), network.layers[0]
+    hidden = np.tanh(angles[:, None] * np.ravel(first.weight) + np.asarray(first.bias))
+    weights = np.linalg.lstsq(hidden, np.sin(angles), rcond=1e-5)[0]
+    return eqx.tree_at(lambda n: n.layers[1].weight, network, jnp.asarray(weights[None]))
+
+
+SWING = Guess(control=np.array([-0.5, -0.5, 0.5, 0.5, 0.0]))
+
+
+@functools.cache
+def reference():
+    return solved(swing_up(pendulum), ocjax.InteriorPoint(n_steps=50, adapt_mesh=False), SWING)
+
+
+@pytest.mark.parametrize("network", [False, True], ids=["pendulum", "network"])
+@pytest.mark.parametrize("optimizer", [optax.adam(0.03), optax.lbfgs()], ids=["adam", "lbfgs"])
+def test_optax_swings_up(optimizer, network):
+    problem = swing_up(learnt, sine_network()) if network else swing_up(pendulum)
+    solution = solved(problem, Optax(optimizer, n_steps=50, checkpoint=network), SWING)
+    assert solution.cost == pytest.approx(reference().cost, rel=5e-3 if network else 1e-3)
+    np.testing.assert_allclose(solution.us, reference().us, atol=0.02)
+    assert np.abs(solution.us).max() == 0.9
+    assert solution.details.n_evaluations > solution.n_iterations
+
+
+@pytest.mark.filterwarnings("ignore:ocjax is solving in float32")
+def test_float32_from_a_guess_where_the_gradient_vanishes():
+    """Along a level line no small turn changes the time, but that is no minimum."""
+    with jax.enable_x64(False):
+        solution = solved(ocjax.models.brachistochrone())
+        assert solution.cost.dtype == np.float32
+        assert float(solution.cost) == pytest.approx(0.52709327, rel=2e-3)
+
+
+@pytest.mark.parametrize(
+    "error, text, make",
+    [
+        (ValueError, "direction must be one of", lambda: ConjugateGradient(direction="newton")),
+        (ValueError, "search must be one of", lambda: ConjugateGradient(search=2)),
+        (ValueError, "restart must be at least 1", lambda: ConjugateGradient(restart=0)),
+        (ValueError, "penalties must be positive", lambda: ConjugateGradient(penalties=[1, 0])),
+        (ValueError, "penalties must be finite", lambda: Optax(penalties=np.inf)),
+        (TypeError, "penalties must hold real", lambda: Optax(penalties="high")),
+        (ValueError, "start at iteration 0", lambda: ConjugateGradient(penalties={5: 1.0})),
+        (TypeError, "a key of penalties", lambda: ConjugateGradient(penalties={0.5: 1.0})),
+        (ValueError, "shorten must be at most 1", lambda: Optax(shorten=2)),
+        (TypeError, "checkpoint must be True or False", lambda: Optax(checkpoint=10)),
+        (TypeError, r"such as optax.adam\(", lambda: Optax(optax.adam)),
+        (
+            ValueError,
+            r"length 2; expected a scalar or 5 \(1 for terminal_equality, .* 2 for state_bounds",
+            lambda: ocjax.solve(cart(), ConjugateGradient(penalties=[1, 2])),
+        ),
+    ],
+)
+def test_bad_settings(error, text, make):
+    with pytest.raises(error, match=text):
+        make()
+
+
+def test_equal_settings_share_a_compilation():
+    method = ConjugateGradient(penalties={0: np.array([1, 2]), 5: 3})
+    assert hash(method) == hash(ConjugateGradient(penalties={5: [3.0], 0: [1.0, 2.0]}))
+    assert dataclasses.replace(method) == method and Optax() == Optax()
