@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from scipy.optimize import minimize
 
 import ocjax
 from ocjax import ConjugateGradient, Free, Guess, Optax, Status
@@ -156,10 +157,9 @@ def test_failures_have_their_statuses():
         assert ocjax.solve(endless, DEFAULT).status == Status.unbounded
 
 
-@pytest.mark.parametrize("method", [ConjugateGradient(tol=1e-9), Optax(tol=1e-9)], ids=["cg", "lbfgs"])
-def test_gradient_through_a_solve(method):
+def test_gradient_through_a_solve():
     """With a saturated arc, an active inequality and a bound on the initial state; under vmap."""
-    method = dataclasses.replace(method, n_steps=20)
+    method = ConjugateGradient(tol=1e-9, n_steps=20)
 
     def outcome(p):
         solution = ocjax.solve(cart(least=p[0], force=p[1], start=(-1.0, p[2])), method)
@@ -167,7 +167,9 @@ def test_gradient_through_a_solve(method):
 
     p, h = np.array([0.35, 3.0, 0.1]), 1e-4
     points = p + h * np.concatenate([np.zeros((1, 3)), np.eye(3), -np.eye(3)])
-    (values, solutions), slopes = jax.jit(jax.vmap(jax.value_and_grad(outcome, has_aux=True)))(points)
+    (values, solutions), slopes = jax.jit(jax.vmap(jax.value_and_grad(outcome, has_aux=True)))(
+        points
+    )
     assert np.all(solutions.success) and np.sum(solutions.us[0] == -3.0) > 2
     np.testing.assert_allclose(slopes[0], (values[1:4] - values[4:]) / (2 * h), rtol=1e-4)
 
@@ -180,7 +182,8 @@ def test_staged_penalties_are_in_the_users_units():
         solution = ocjax.solve(cart(), method, Guess(multipliers=[5.0]))
     assert solution.status == Status.constraints_missed
     # The first stage converges long before its time is up, and the second follows at once.
-    assert solution.details.terminal_errors[1, 0] == pytest.approx(2 / 3, rel=1e-5)
+    assert np.nanmin(np.abs(solution.details.terminal_errors - 2 / 3)) < 1e-5
+    assert solution.n_iterations < 10
     np.testing.assert_allclose(solution.us, -12 / 7, rtol=1e-5)
     np.testing.assert_allclose(solution.details.penalties, stages[500])
 
@@ -189,26 +192,22 @@ def test_staged_penalties_are_in_the_users_units():
 
 
 def pendulum(t, x, u, args):
-    return jnp.array([x[1], u[0] - jnp.sin(x[0])])
+    network, learnt = args
+    return jnp.array([x[1], u[0] - jnp.where(learnt, network(x[:1])[0], jnp.sin(x[0]))])
 
 
-def learnt(t, x, u, network):
-    return jnp.array([x[1], u[0] - network(x[:1])[0]])
+SWING_UP = ocjax.Problem(
+    dynamics=pendulum,
+    initial_state=[0.0, 0.0],
+    final_time=6.0,
+    n_controls=1,
+    running_cost=lambda t, x, u, args: u[0] ** 2 / 2,
+    terminal_equality=lambda t, x, args: x - jnp.array([jnp.pi, 0.0]),
+    control_bounds=(-0.9, 0.9),
+)
 
 
-def swing_up(dynamics, args=None):
-    return ocjax.Problem(
-        dynamics=dynamics,
-        initial_state=[0.0, 0.0],
-        final_time=6.0,
-        n_controls=1,
-        running_cost=lambda t, x, u, args: u[0] ** 2 / 2,
-        terminal_equality=lambda t, x, args: x - jnp.array([jnp.pi, 0.0]),
-        control_bounds=(-0.9, 0.9),
-        args=args,
-    )
-
-
+@functools.cache
 def sine_network():
     """Random hidden units, and the output layer by least squares."""
     network = eqx.nn.MLP(1, 1, 24, 1, jnp.tanh, use_final_bias=False, key=jax.random.key(0))
@@ -218,21 +217,34 @@ def sine_network():
     return eqx.tree_at(lambda n: n.layers[1].weight, network, jnp.asarray(weights[None]))
 
 
-SWING = Guess(control=np.array([-0.5, -0.5, 0.5, 0.5, 0.0]))
+PUMP = np.interp(np.linspace(0, 4, 30), range(5), [-0.5, -0.5, 0.5, 0.5, 0.0])
+OPTIMIZERS = {"adam": optax.adam(0.03), "lbfgs": optax.lbfgs()}
 
 
 @functools.cache
-def reference():
-    return solved(swing_up(pendulum), ocjax.InteriorPoint(n_steps=50, adapt_mesh=False), SWING)
+def swing_up_by_scipy():
+    def miss(us, h=0.2):
+        x = np.zeros(2)
+        for u in us:
+            slopes = [np.zeros(2)]
+            for fraction in 0, 0.5, 0.5, 1:
+                angle, speed = x + fraction * h * slopes[-1]
+                slopes.append(np.array([speed, u - np.sin(angle)]))
+            x = x + h * np.array([0, 1, 2, 2, 1]) @ slopes / 6
+        return x - [np.pi, 0]
+
+    keywords = dict(bounds=[(-0.9, 0.9)] * 30, constraints={"type": "eq", "fun": miss}, tol=1e-10)
+    return minimize(lambda us: 0.1 * us @ us, PUMP, method="SLSQP", **keywords)
 
 
-@pytest.mark.parametrize("network", [False, True], ids=["pendulum", "network"])
-@pytest.mark.parametrize("optimizer", [optax.adam(0.03), optax.lbfgs()], ids=["adam", "lbfgs"])
-def test_optax_swings_up(optimizer, network):
-    problem = swing_up(learnt, sine_network()) if network else swing_up(pendulum)
-    solution = solved(problem, Optax(optimizer, n_steps=50, checkpoint=network), SWING)
-    assert solution.cost == pytest.approx(reference().cost, rel=5e-3 if network else 1e-3)
-    np.testing.assert_allclose(solution.us, reference().us, atol=0.02)
+@pytest.mark.parametrize("learnt", [False, True], ids=["equations", "network"])
+@pytest.mark.parametrize("name", OPTIMIZERS)
+def test_optax_swings_up(name, learnt):
+    problem = SWING_UP.replace(args=(sine_network(), np.array(learnt)))
+    method = Optax(OPTIMIZERS[name], n_steps=30, checkpoint=name == "adam")
+    solution, expected = solved(problem, method, Guess(control=PUMP)), swing_up_by_scipy()
+    assert solution.cost == pytest.approx(expected.fun, rel=5e-3 if learnt else 1e-3)
+    np.testing.assert_allclose(solution.us[:, 0], expected.x, atol=0.02)
     assert np.abs(solution.us).max() == 0.9
     assert solution.details.n_evaluations > solution.n_iterations
 

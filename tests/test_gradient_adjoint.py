@@ -16,7 +16,7 @@ from ocjax.formulation.scaling import Scales
 from ocjax.formulation.stages import Stages
 from ocjax.methods.gradient.objective import Objective, Terms
 
-P, T, N, THRUST, MASS_RATE = 1000.0, 2.5, 400, 0.1405, 0.07487
+P, T, N, THRUST, MASS_RATE = 1000.0, 2.5, 800, 0.1405, 0.07487
 TARGET = np.array([1.525, 0.0, 0.8098])
 
 
@@ -127,15 +127,15 @@ def test_equation_21_holds_where_H_is_constant():
 
 
 def test_gradient_does_not_depend_on_the_grid_nor_on_checkpoints():
-    coarse, fine = autodiff(unknowns(80), MASS_RATE, True), autodiff(unknowns(), MASS_RATE)
+    coarse, fine = autodiff(unknowns(160), MASS_RATE, True), autodiff(unknowns(), MASS_RATE)
     close(coarse.gradient[0], fine.gradient[0], 1e-3)
     close(coarse.gradient[1:], fine.gradient[3::5], 1e-3)
 
 
 def test_checkpoints_save_memory():
-    w = unknowns(20_000)
     plain, saving = (
-        autodiff.lower(w, MASS_RATE, checkpoint).compile().memory_analysis().temp_size_in_bytes
-        for checkpoint in (False, True)
+        autodiff.lower(unknowns(n), MASS_RATE, *on).compile().memory_analysis().temp_size_in_bytes
+        / n
+        for n, on in ((N, ()), (160, (True,)))
     )
     assert saving < plain / 2

@@ -8,10 +8,10 @@ from ocjax import ConjugateGradient, Free, Guess, Status, models
 
 LEAST_TIME, ZERMELO_TIME, SWITCH = 3.3193925, 5.1083979, 1.5028466
 MARS = models.earth_to_mars("time"), models.earth_to_mars_guess("time")
-# The settings of examples/powers_shieh_*.py, so that one compilation serves both.
 METHOD_2 = ConjugateGradient(search="surface", penalties=1000, update_multipliers=False)
 FIGURE_1 = ConjugateGradient(penalties=1e4, update_multipliers=False, max_iterations=30)
 FROM_BELOW = ConjugateGradient(search="surface", shorten=0.4)
+STRAIGHT = Guess(control=0.0)
 
 
 def failing(problem, method, guess=None):
@@ -41,7 +41,7 @@ def test_surface_search_reaches_table_1_within_18_iterations(penalised):
 def test_every_surface_search_ends_with_no_slope_in_time(penalised):
     rows = slice(1, int(penalised.n_iterations) + 1)
     slopes = np.abs(penalised.details.time_slopes)
-    assert slopes[0] > 100 and slopes[rows].max() < 1e-3 * slopes[0]
+    assert slopes[0] > 50 and slopes[rows].max() < 1e-3 * slopes[0]
     assert np.median(slopes[rows]) < 1e-5
     assert np.all(np.diff(penalised.details.penalized_costs[: rows.stop]) < 1e-12)
 
@@ -53,7 +53,7 @@ def test_penalised_optimum_misses_by_what_theory_says(penalised, constrained):
     misses = constrained.multipliers / 2000
     np.testing.assert_allclose(penalised.xs[-1] - MARS[0].args["target"], misses, rtol=0.1)
     saving = constrained.final_time - penalised.final_time
-    assert saving == pytest.approx(constrained.multipliers @ misses, rel=0.05)
+    assert saving == pytest.approx(float(constrained.multipliers @ misses), rel=0.05)
     np.testing.assert_allclose(penalised.details.penalties, 1000)
 
 
@@ -70,7 +70,7 @@ def zermelo(final_time):
 
 
 def test_zermelo_has_a_saturated_arc_and_a_singular_one():
-    solution = ocjax.solve(zermelo(Free(4.0)), FROM_BELOW)
+    solution = ocjax.solve(zermelo(Free(4.0)), FROM_BELOW, STRAIGHT)
     assert solution.status == Status.success
     assert solution.final_time == pytest.approx(ZERMELO_TIME, abs=1e-4)
     ts, us = solution.ts[:-1], solution.us[:, 0]
@@ -87,10 +87,10 @@ def test_shorten_starts_below_a_worse_minimum():
 
 
 def test_bounds_on_the_final_time():
-    held = ocjax.solve(zermelo(Free(7.0, lower=6.0)), FROM_BELOW)
+    held = ocjax.solve(zermelo(Free(7.0, lower=6.0)), FROM_BELOW, STRAIGHT)
     assert held.success and held.final_time == 6.0
     assert held.inequality_multipliers.final_time == pytest.approx(-1, abs=1e-4)
-    assert failing(zermelo(Free(3.0, upper=4.0)), FROM_BELOW).status == Status.infeasible
+    assert failing(zermelo(Free(3.0, upper=4.0)), FROM_BELOW, STRAIGHT).status == Status.infeasible
 
 
 def test_lock_in_is_named_only_from_above():

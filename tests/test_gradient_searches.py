@@ -56,7 +56,14 @@ def data_of(fn):
 
 
 @pytest.mark.parametrize(
-    "chosen", [[0, 1, 2, 3, 6, 9], [0, 1, 5, 3, 6, 9], [0, 1, 12, 3, 6, 9], [0, 1, 12, 3, 6, 15], [0, 3, 6, 9, 12, 15]]
+    "chosen",
+    [
+        [0, 1, 2, 3, 6, 9],
+        [0, 1, 5, 3, 6, 9],
+        [0, 5, 12, 3, 6, 9],
+        [0, 1, 12, 3, 6, 15],
+        [0, 3, 6, 9, 12, 15],
+    ],
 )
 def test_surface_fit_is_exact_on_a_quadratic(chosen):
     minimum, good = fit_surface(jnp.array(POINTS), data_of(quadratic), jnp.array(chosen))

@@ -20,7 +20,7 @@ _FIRST_MOVE = 0.1  # the largest scaled change in the first trial of all
 _LONGEST_MOVE = 1.0  # in any step, relative to the unknowns if they are above their scale
 _TIME_PROBE = 0.1  # of the duration: equation (22)
 _FLAT_STEP = 0.05  # of the slope at which a surface search began
-_FLAT_TIME = 0.01  # of the norm of the rest of the gradient
+_FLAT_TIME = 1e-3  # of the norm of the rest of the gradient
 
 
 class _Memory(NamedTuple):

@@ -16,7 +16,7 @@ from ocjax.methods.gradient.penalties import Schedule, in_user_units
 from ocjax.numerics import kernel
 from ocjax.numerics.autodiff import select
 from ocjax.numerics.linalg import epsilon, largest
-from ocjax.status import Status, first_of
+from ocjax.status import Culprit, Status, first_of
 
 _NUDGE = 0.05
 _DOMINANT = 1e8  # a multiplier beside which the rest of the merit is nothing
@@ -148,6 +148,7 @@ class GradientMethod(DirectMethod):
         )
         iterate, values = objective.iterate(at, terms)
         status, culprit = outcome.status, diagnosis.worst_constraint(stages, iterate.z, values, tol)
+        culprit = select(status == Status.unbounded, Culprit.of(), culprit)
         if stages.model.free_time and (objective.has_inequalities or values.equality.size):
             locked = diagnosis.locked_in(outcome, details.final_times - stages.model.initial_time)
             locked &= ~jnp.any(objective.is_time & (at.w <= objective.lower))

@@ -58,9 +58,11 @@ class Plan(NamedTuple):
         raised = largest(sub.terms.weights / self.weights[-1])
         exhausted = missed & (raised > _MOST_RAISED * epsilon() ** -0.3)
         diverged = (at.merit < -_DIVERGED) | (largest(at.w) > _DIVERGED)
+        # Far enough down an endless slope, rounding alone spoils the constraints.
+        diverged |= exhausted & (at.cost < -(_DIVERGED**0.5))
         idle = sub.idle >= jnp.where(missed & self.update, _MOST_IDLE_UPDATES, _MOST_IDLE)
         return first_of(
-            (diverged, Status.unbounded),
+            (diverged & jnp.isfinite(at.merit), Status.unbounded),
             (missed & stationary & (not self.update), Status.constraints_missed),
             (exhausted, Status.infeasible),
             (last & idle, Status.stalled),

@@ -1,0 +1,87 @@
+"""The line search against the surface search, and first against second order on 100 states."""
+
+import warnings
+
+import jax.numpy as jnp
+import numpy as np
+
+import ocjax
+from benchmarks.common import measure, milliseconds, table
+from ocjax import ConjugateGradient, Guess, models
+
+N_STATES, N_CONTROLS = 100, 10
+
+
+def searches():
+    s = (np.arange(100) + 0.5) / 100
+    out_then_in = np.where(s <= 0.5, 1.57078, 5.7124)
+    mars, boat = models.earth_to_mars("time"), models.zermelo()
+    cases = [
+        ("Earth to Mars", mars, out_then_in, 2.5, 3.3193925),
+        ("Earth to Mars", mars, out_then_in, 4.5, 3.3193925),
+        ("Zermelo", boat, 0.5 * (1 - s), 4.0, 5.1083979),
+        ("Zermelo", boat, 0.5 * (1 - s), 7.0, 5.1083979),
+    ]
+    rows = []
+    for name, problem, control, start, optimum in cases:
+        guess = Guess(control=control, final_time=start)
+        for search in "line", "surface":
+            method = ConjugateGradient(search=search)
+            _, warm, found = measure(lambda: ocjax.solve(problem, method, guess))  # noqa: B023
+            error = abs(found.final_time / optimum - 1)
+            assert found.success and error < 1e-4, (name, search, found)
+            counts = int(found.n_iterations), int(found.details.n_evaluations)
+            rows.append([name, start, search, *counts, milliseconds(warm), f"{error:.0e}"])
+    header = ["Problem", "First T", "Search", "Iterations", "Evaluations", "Time", "Error in T"]
+    return table(header, rows)
+
+
+def neurons(t, x, u, args):
+    return args["weights"] @ jnp.tanh(x) - x + args["inputs"] @ u
+
+
+def activity(t, x, u, args):
+    return jnp.mean(x**2) + 0.1 * jnp.mean(u**2)
+
+
+def many_states():
+    rng = np.random.default_rng(0)
+    problem = ocjax.Problem(
+        dynamics=neurons,
+        initial_state=rng.normal(size=N_STATES),
+        final_time=3.0,
+        n_controls=N_CONTROLS,
+        running_cost=activity,
+        args={
+            "weights": 1.2 * rng.normal(size=(N_STATES, N_STATES)) / N_STATES**0.5,
+            "inputs": rng.normal(size=(N_STATES, N_CONTROLS)) / N_CONTROLS**0.5,
+        },
+    )
+    settings = {"tol": 1e-6, "n_steps": 30, "adapt_mesh": False}
+    rows, costs = [], []
+    for kind in ConjugateGradient, ocjax.Optax, ocjax.DDP, ocjax.InteriorPoint:
+        method = kind(**settings)
+        first, warm, found = measure(lambda: ocjax.solve(problem, method))  # noqa: B023
+        costs.append(float(found.cost))
+        assert found.success and abs(costs[-1] / costs[0] - 1) < 1e-6, found
+        times = f"{first:.1f} s", milliseconds(warm)
+        rows.append([f"`{kind.__name__}`", int(found.n_iterations), *times, f"{costs[-1]:.8f}"])
+    return table(["Method", "Iterations", "First call", "Later calls", "Cost"], rows)
+
+
+def run():
+    warnings.simplefilter("error", ocjax.ConvergenceWarning)
+    return "\n\n".join(
+        [
+            "`ConjugateGradient` with its defaults, and each search from the same starts. An "
+            "evaluation is one pass forward and one back. Times are medians of warm calls.",
+            searches(),
+            f"Quieting a recurrent network of {N_STATES} states with {N_CONTROLS} controls, on 30 "
+            "steps of RK4, to a tolerance of 1e-6. `Optax` runs L-BFGS.",
+            many_states(),
+        ]
+    )
+
+
+if __name__ == "__main__":
+    print(run())
