@@ -9,7 +9,7 @@ import ocjax
 from benchmarks.common import measure, milliseconds, table
 from ocjax import ConjugateGradient, Guess, models
 
-N_STATES, N_CONTROLS = 100, 10
+N_STATES = 100
 
 
 def searches():
@@ -37,11 +37,11 @@ def searches():
 
 
 def neurons(t, x, u, args):
-    return args["weights"] @ jnp.tanh(x) - x + args["inputs"] @ u
+    return args["weights"] @ jnp.tanh(x) - x + u
 
 
 def activity(t, x, u, args):
-    return jnp.mean(x**2) + 0.1 * jnp.mean(u**2)
+    return jnp.mean(x**2) + args["price"] * jnp.mean(u**2)
 
 
 def many_states():
@@ -50,23 +50,21 @@ def many_states():
         dynamics=neurons,
         initial_state=rng.normal(size=N_STATES),
         final_time=3.0,
-        n_controls=N_CONTROLS,
+        n_controls=N_STATES,
         running_cost=activity,
-        args={
-            "weights": 1.2 * rng.normal(size=(N_STATES, N_STATES)) / N_STATES**0.5,
-            "inputs": rng.normal(size=(N_STATES, N_CONTROLS)) / N_CONTROLS**0.5,
-        },
     )
-    settings = {"tol": 1e-6, "n_steps": 30, "adapt_mesh": False}
-    rows, costs = [], []
-    for kind in ConjugateGradient, ocjax.Optax, ocjax.DDP, ocjax.InteriorPoint:
-        method = kind(**settings)
-        first, warm, found = measure(lambda: ocjax.solve(problem, method))  # noqa: B023
-        costs.append(float(found.cost))
-        assert found.success and abs(costs[-1] / costs[0] - 1) < 1e-6, found
-        times = f"{first:.1f} s", milliseconds(warm)
-        rows.append([f"`{kind.__name__}`", int(found.n_iterations), *times, f"{costs[-1]:.8f}"])
-    return table(["Method", "Iterations", "First call", "Later calls", "Cost"], rows)
+    weights = 1.2 * rng.normal(size=(N_STATES, N_STATES)) / N_STATES**0.5
+    rows = []
+    for price in 1.0, 0.001:
+        priced, costs = problem.replace(args={"weights": weights, "price": price}), []
+        for kind in ConjugateGradient, ocjax.Optax, ocjax.DDP, ocjax.InteriorPoint:
+            method = kind(tol=1e-6, n_steps=40, adapt_mesh=False, discretization_tol=0.1)
+            _, warm, found = measure(lambda: ocjax.solve(priced, method), 0.3)  # noqa: B023
+            costs.append(float(found.cost))
+            assert found.success and abs(costs[-1] / costs[0] - 1) < 1e-5, found
+            results = int(found.n_iterations), milliseconds(warm), f"{costs[-1]:.7f}"
+            rows.append([price, f"`{kind.__name__}`", *results])
+    return table(["Price of control", "Method", "Iterations", "Time", "Cost"], rows)
 
 
 def run():
@@ -76,8 +74,9 @@ def run():
             "`ConjugateGradient` with its defaults, and each search from the same starts. An "
             "evaluation is one pass forward and one back. Times are medians of warm calls.",
             searches(),
-            f"Quieting a recurrent network of {N_STATES} states with {N_CONTROLS} controls, on 30 "
-            "steps of RK4, to a tolerance of 1e-6. `Optax` runs L-BFGS.",
+            f"Quieting a recurrent network of {N_STATES} states with a control each, on 40 "
+            "steps of RK4, to a tolerance of 1e-6. `Optax` runs L-BFGS. Cheap control makes the "
+            "problem ill-conditioned, which slows only the gradient methods.",
             many_states(),
         ]
     )
