@@ -82,12 +82,15 @@ def as_count(name: str, value: Any, lowest: int = 1, highest: int | None = None)
 
 def as_positive(name: str, value: Any) -> float:
     """A positive Python float."""
-    number = known(as_scalar(name, value, finite=False))
+    # NumPy alone: settings are made on import, which must not start a JAX backend.
+    number = known(value)
     if number is None:
         raise TypeError(f"{name} is a setting, so it cannot be a traced value")
+    if number.dtype.kind not in "fiu" or number.size != 1:
+        raise TypeError(f"{name} must be a single number; got {value!r}")
     if not number > 0:
         raise ValueError(f"{name} must be positive; got {value!r}")
-    return float(np.ravel(value)[0])
+    return float(number.item())
 
 
 def check_ordered(name: str, lower: Array, upper: Array) -> None:

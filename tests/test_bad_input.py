@@ -179,6 +179,7 @@ def test_float32_solves_and_warns_once():
     script = """
 import warnings, jax, ocjax
 assert not jax.config.jax_enable_x64
+jax.config.update("jax_num_cpu_devices", 1)  # refused if importing ocjax had started a backend
 with warnings.catch_warnings(record=True) as caught:
     warnings.simplefilter("always")
     for method in (None, None, ocjax.DDP()):

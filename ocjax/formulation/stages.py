@@ -126,6 +126,11 @@ class Stages(eqx.Module):
         winds = self.scales.periodic & jnp.isinf(lower) & jnp.isinf(upper)
         return jnp.where(winds, 2 * jnp.pi * jnp.round(change / (2 * jnp.pi)), 0.0)
 
+    def ripple(self, phase: Array | float) -> Array:
+        """(N + 1, m): a disturbance of the controls, of size one, that has no symmetry."""
+        control = jnp.arange(self.model.n_controls)
+        return jnp.sin(self.mesh[:, None] * (5 + 2 * control) + control + phase)
+
     def rollout(self, y0: Array, us: Array) -> tuple[Array, Array]:
         """z at every node, and the cost of each step, under the controls `us` (N, m)."""
 

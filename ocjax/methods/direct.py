@@ -30,6 +30,7 @@ class Origin(NamedTuple):
     warm: Array  # from a solution, so its costates and multipliers mean something
     control_only: Array  # the user gave a control but no states; those are only a straight line
     attempt: Array  # how many times the method has already failed on this problem
+    no_control: Array  # the user gave none
 
 
 class Found(NamedTuple):
@@ -80,7 +81,9 @@ class DirectMethod(Method):
         mesh = _inherited_mesh(start, N) if adapt and warm else jnp.arange(N + 1) / N
         nodes = sample_start(model, start, mesh)
         control_only = jnp.array(start.control is not None and start.state is None)
-        origin = Origin(jnp.array(warm), control_only, jnp.zeros((), int))
+        origin = Origin(
+            jnp.array(warm), control_only, jnp.zeros((), int), jnp.array(start.control is None)
+        )
         if adapt or self._attempts > 1:
             guessed = start.control is not None or start.state is not None
             return self._run_passes(model, nodes, origin, adapt, guessed)
@@ -148,7 +151,7 @@ class DirectMethod(Method):
             if adapt:
                 moved = lambda: self._moved(model, point, report.step_errors, aim)
                 nodes = lax.cond(move, moved, lambda: first)
-            origin = Origin(move, origin.control_only, origin.attempt + retry)
+            origin = origin._replace(warm=move, attempt=origin.attempt + retry)
             going = (move | retry) & (log.n_iterations < self.max_iterations)
             return going, nodes, origin, moves + move, log, best
 

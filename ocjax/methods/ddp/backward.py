@@ -18,6 +18,7 @@ from ocjax.numerics.linalg import largest
 
 _MAX_EVALUATIONS = 10  # of (17) at one stage
 _TRUSTED_STEP = 0.1  # a Newton step this short ends the search for its minimum
+_MOST_STRETCH = 1.5  # of the duration, in one iteration
 _LONGEST_TURN = 1.0  # of an angle, in one Newton step
 
 
@@ -86,6 +87,10 @@ def backward_pass(
         Q, S = riccati.open_initial_state(V, S, basis, jnp.zeros(ny))
         size = len(Q)
         Q += shift * jnp.eye(*Q.shape)
+        if stages.model.free_time:  # the expansion cannot be trusted to change it by more
+            is_duration, y = jnp.arange(stages.nz) == ny - 1, nominal.z[0]
+            lower = jnp.where(is_duration, jnp.maximum(lower, y / _MOST_STRETCH), lower)
+            upper = jnp.where(is_duration, jnp.minimum(upper, y * _MOST_STRETCH), upper)
         room = ((side - nominal.z[0])[stages.openable] for side in (lower, upper))
         proposal = box_step(Q[:, :size], Q[:, -1], (next(room), next(room)), 1.0)
         _, S, gains, change = _close(Q, S, proposal, 0)

@@ -89,7 +89,8 @@ def search(
         trajectory, passed = _fly(stages, nominal, back, dk, first, shrinkings == 0, test_2)
         change = returned(trajectory, k + dk) - V_bar
         test_1 = within(change - a - gain, _TEST_1_TOLERANCE) | (not tests[0])
-        miss = jnp.maximum(jnp.linalg.norm(theta), jnp.linalg.norm(V_k))
+        miss = jnp.maximum(jnp.linalg.norm(theta), near_optimal(back) * jnp.linalg.norm(V_k))
+        miss *= jnp.where(near_optimal(back), 1.0, 0.9)
         closer = jnp.linalg.norm(trajectory.end[1:]) <= miss + noise
         improved = jnp.where(resolved, change <= _LEAST_AGREEMENT * a, change <= 100 * noise)
         improved &= (a < 0) | (shrinkings == 0)

@@ -25,6 +25,7 @@ _FIRST_PENALTY = 50.0
 _INFORMED_PENALTY = 1.0  # when multipliers are given and there is no duration to collapse
 _MOST_PENALTY = 1e4
 _DIVERGED = 1e10
+_RIPPLE = 1e-2
 
 
 class _State(NamedTuple):
@@ -59,7 +60,10 @@ class DDP(DirectMethod):
         self, stages: Stages, iterate: Iterate, origin: Origin, log: loop.Log
     ) -> loop.Outcome:
         ny, zero, none = stages.ny, jnp.zeros(()), jnp.zeros((), int)
-        z, costs = stages.rollout(iterate.z[0, :ny], iterate.z[:-1, ny:])
+        # The default control is often symmetric, a point from which no direction helps.
+        us = iterate.z[:, ny:] + _RIPPLE * (origin.no_control & ~origin.warm) * stages.ripple(0.0)
+        box = (side / stages.scales.control for side in stages.model.control_bounds)
+        z, costs = stages.rollout(iterate.z[0, :ny], jnp.clip(us[:-1], *box))
         nominal = Nominal(z, costs, stages.terminal(z[-1, :ny]))
         informed = jnp.any(iterate.multipliers != 0) & (not stages.model.free_time)
         penalty = zero + jnp.where(informed, _INFORMED_PENALTY, _FIRST_PENALTY)

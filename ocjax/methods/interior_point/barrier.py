@@ -98,15 +98,14 @@ def primal_start(stages: Stages, z: Array, origin: Origin) -> Array:
     Attempts alternate between the states given and a rollout of the control. Later ones disturb
     the control, since a symmetric guess is often a point from which no direction helps.
     """
-    ny, m = stages.ny, stages.model.n_controls
+    ny = stages.ny
     lower, upper = (side / stages.units for side in stages.bounds())
 
     def inside(z: Array) -> Array:
         push = _PUSH * jnp.minimum(1.0, upper - lower)
         return jnp.clip(z, lower + push, upper - push)
 
-    phase = stages.mesh[:, None] * (5 + 2 * jnp.arange(m)) + jnp.arange(m) + 2 * origin.attempt
-    wiggle = _WIGGLE * (origin.attempt > 0) * jnp.sin(phase)
+    wiggle = _WIGGLE * (origin.attempt > 0) * stages.ripple(2 * origin.attempt)
     cold = inside(z + jnp.pad(wiggle, ((0, 0), (ny, 0))))
 
     def rolled_out() -> Array:

@@ -1,0 +1,69 @@
+"""The first solve of Earth to Mars in a new process, without and with the persistent cache."""
+
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+
+import jax
+
+import ocjax
+from benchmarks.common import table, timed
+from benchmarks.shooting_peers import diffrax_earth_to_mars
+
+entry = sys.modules["ocjax.solve"]
+COSTATE = [-1.5, -0.7, -1.7]
+CALLS = {
+    "`solve(problem)`": (None, None),
+    "`DDP()`": (ocjax.DDP(), None),
+    "`Shooting()` from a costate": (ocjax.Shooting(), COSTATE),
+}
+PEER = "diffrax with optimistix"
+
+
+def first_call(name):
+    """Seconds for the first call, and for the overhead of a later one."""
+    if name == PEER:
+        solve, costate = diffrax_earth_to_mars(), jax.numpy.array(COSTATE)
+        return timed(lambda: solve(costate))[0], None
+    problem, (method, costate) = ocjax.models.earth_to_mars(), CALLS[name]
+    guess = costate and ocjax.Guess(costate=costate)
+    first, solution = timed(lambda: ocjax.solve(problem, method, guess))
+    assert solution.success and abs(solution.cost + 1.5252463) < 1e-4
+    inside = []
+    program = entry._solve
+
+    def clocked(*args):
+        result = program(*args)
+        dispatched = time.perf_counter()
+        result.cost.block_until_ready()
+        inside.append(time.perf_counter() - dispatched)
+        return result
+
+    entry._solve = clocked
+    totals = [timed(lambda: ocjax.solve(problem, method, guess).cost)[0] for _ in range(50)]
+    return first, statistics.median(total - waited for total, waited in zip(totals, inside))
+
+
+def in_new_process(name, cache):
+    command = [sys.executable, "-m", "benchmarks.first_call", name]
+    env = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
+    return json.loads(subprocess.run(command, env=env, capture_output=True, check=True).stdout)
+
+
+def run():
+    with tempfile.TemporaryDirectory() as cache:
+        peer, _ = in_new_process(PEER, cache)
+        rows = [[PEER, f"{peer:.1f} s", f"{in_new_process(PEER, cache)[0]:.1f} s", ""]]
+        for name in CALLS:
+            (cold, _), (cached, overhead) = (in_new_process(name, cache) for _ in range(2))
+            times = (f"{t:.1f} s ({peer / t:.2f}x)" for t in (cold, cached))
+            rows.append([name, *times, f"{1e3 * overhead:.2f} ms"])
+    return table(["Solver", "First call", "With the cache", "Overhead of a plain call"], rows)
+
+
+if __name__ == "__main__":
+    print(json.dumps(first_call(sys.argv[1])))
