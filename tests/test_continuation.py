@@ -60,11 +60,11 @@ def test_under_jit_and_grad():
         return ocjax.continuation(lambda s: held(growth * s), METHOD, GUESS).cost
 
     fn = jax.jit(jax.value_and_grad(cost))
-    assert fn(3.0)[1] == pytest.approx((fn(3.0001)[0] - fn(2.9999)[0]) / 2e-4, rel=1e-6)
+    assert fn(3.0)[1] == pytest.approx(float(fn(3.0001)[0] - fn(2.9999)[0]) / 2e-4, rel=1e-6)
 
 
 def test_with_a_direct_method():
     solution = ocjax.continuation(lambda s: held(3 * float(s)), ocjax.DDP())
     indirect = ocjax.continuation(lambda s: held(3 * float(s)), METHOD, GUESS)
     assert solution.success
-    assert solution.cost == pytest.approx(indirect.cost, rel=1e-3)
+    assert solution.cost == pytest.approx(float(indirect.cost), rel=1e-3)

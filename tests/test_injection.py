@@ -82,7 +82,7 @@ def test_polar_target_is_the_tilted_problem():
         orbital_injection(inclination=np.pi / 2, node=0, initial_state=start), None, guess
     )
     assert elements(polar.xs[-1])[0][2] == pytest.approx(0, abs=1e-4)
-    assert polar.cost == pytest.approx(solved(orbital_injection(node=0)).cost, abs=1e-6)
+    assert polar.cost == pytest.approx(float(solved(orbital_injection(node=0)).cost), abs=1e-6)
 
 
 @pytest.mark.parametrize("constraints, size", [(2, 3), (3, 4), (4, 5), (5, 5)])
@@ -161,7 +161,7 @@ def test_fifty_integrations_with_the_thrust_misaligned(method, degrees):
     axis = np.cross([1.0, 0, 0], costate[1])  # to pitch the thrust up or down
     turn = Rotation.from_rotvec(np.radians(degrees) * axis / np.linalg.norm(axis))
     solution = solved(orbital_injection(), method, ocjax.Guess(costate=turn.apply(costate).ravel()))
-    assert solution.cost == pytest.approx(row(5).cost, abs=1e-6)
+    assert solution.cost == pytest.approx(float(row(5).cost), abs=1e-6)
     assert solution.details.n_integrations <= 50
 
 

@@ -42,7 +42,7 @@ def test_with_and_without_a_law_and_a_guess(name):
     guided, unguided = pair if name in ("radius", "free end") else pair[::-1]
     first, second = solved(guided, guess=guess), solved(unguided)
     assert first.cost == pytest.approx(cost, abs=tolerance)
-    assert second.cost == pytest.approx(first.cost, abs=1e-9)
+    assert second.cost == pytest.approx(float(first.cost), abs=1e-9)
     np.testing.assert_allclose(second.costates, first.costates, atol=1e-6)
 
 

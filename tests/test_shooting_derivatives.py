@@ -85,7 +85,7 @@ def test_second_derivatives(everything):
 def test_gradient_in_the_initial_state_is_the_costate(everything):
     found = everything(NOMINAL)
     initial_costate = found["values"][13:16]
-    assert found["reverse"][0, 4] == pytest.approx(initial_costate[0], abs=1e-9)
+    assert found["reverse"][0, 4] == pytest.approx(float(initial_costate[0]), abs=1e-9)
     assert initial_costate[2] == pytest.approx(0.0, abs=1e-9)  # that state is free
 
 

@@ -71,7 +71,7 @@ class Equations(eqx.Module):
     def guess(self) -> Array:
         """The unknowns at the start. The first integration fills in what the guess lacks."""
         (model, scales), start, S = self._parts, self.start, self.n_segments
-        s, n = jnp.arange(S) / S, model.n_states
+        s = jnp.arange(S) / S
         xs = jnp.tile(model.initial_state, (S, 1)) if start.state is None else start.state(s)
         xs = jnp.concatenate([jnp.clip(xs[:1], *model.initial_bounds), xs[1:]])
         assert start.initial_costate is not None
@@ -107,7 +107,7 @@ class Equations(eqx.Module):
 
     def evaluate(self, y: Array, accuracy: Array, first: Array) -> tuple[Linear, Residuals, Shot]:
         """Integrate from `y`. The `first` time, that completes the guess, so `y` may change."""
-        boundary, (model, scales), S = self.boundary, self._parts, self.n_segments
+        boundary, (model, scales) = self.boundary, self._parts
         (ws, T, rest), n, p = self._unpack(y), model.n_states, model.terminal_equality.size
         if self.normalised:
             length = jnp.sqrt(jnp.sum(ws[0, n:] ** 2))
@@ -115,31 +115,9 @@ class Equations(eqx.Module):
             ws, rest = jnp.concatenate([ws[:, :n], ws[:, n:] / length], 1), rest / length
         duration = T * scales.duration if model.free_time else model.duration
         flight, ws, ends, slopes = self._fly(ws, duration, accuracy, first)
-
-        def terminal(z: Array) -> tuple[Array, Array]:
-            w, T, rest = z[: 2 * n] * boundary.units, z[2 * n], z[2 * n + 1 :]
-            weight = rest[p] if self.normalised else 1.0
-            multipliers = rest[:p] * boundary.multiplier_units
-            found = boundary.terminal(T * scales.duration, w, flight.arc.u, multipliers, weight)
-            r = jnp.concatenate([found.equality, found.costate, found.time[None]])
-            return (r[: p + n + model.free_time],) * 2
-
-        def linearise(carry: tuple, refit: Array) -> tuple:
-            # The multipliers and the weight enter linearly, so one step fits them.
-            rest, C, missed = carry
-            A = C[:, 2 * n + 1 :]
-            gram = A.T @ A
-            gram += (epsilon() ** 0.75 * largest(gram) + epsilon() ** 2) * jnp.eye(rest.size)
-            rest = jnp.where(refit, rest - solve_definite(gram, missed @ A)[0], rest)
-            at = jnp.concatenate([ends[-1], (duration / scales.duration)[None], rest])
-            return (rest, *jax.jacfwd(terminal, has_aux=True)(at)), None
-
-        rows, refit = (
-            p + n + model.free_time,
-            self.finder._projects | first & (self.start.multipliers is None),
-        )
-        blank = rest, jnp.zeros((rows, 2 * n + 1 + rest.size)), jnp.zeros(rows)
-        (rest, C, missed), _ = lax.scan(linearise, blank, jnp.stack([False, refit]))
+        refit = self.finder._projects | first & (self.start.multipliers is None)
+        end = jnp.append(ends[-1], duration / scales.duration)
+        rest, C, missed = self._at_end(end, flight.arc.u, rest, refit)
         through = C[:, : 2 * n] @ slopes[-1]
         if model.free_time:
             through += C[:, 2 * n, None] * jnp.eye(self._block_size)[-1]
@@ -170,6 +148,35 @@ class Equations(eqx.Module):
         multipliers = rest[:p] * boundary.multiplier_units
         shot = Shot(flight.steps, flight.t, flight.y, multipliers, weight, flight.status)
         return linear, residuals, shot
+
+    def _at_end(self, end: Array, u: Array, rest: Array, refit: Array) -> tuple:
+        """The unknowns after the blocks, and the Jacobian and value of the terminal conditions.
+
+        `end` is the scaled w and duration there; the Jacobian is in that and then in `rest`.
+        """
+        boundary, (model, scales) = self.boundary, self._parts
+        n, p = model.n_states, model.terminal_equality.size
+
+        def terminal(z: Array) -> tuple[Array, Array]:
+            w, T, rest = z[: 2 * n] * boundary.units, z[2 * n], z[2 * n + 1 :]
+            weight = rest[p] if self.normalised else 1.0
+            multipliers = rest[:p] * boundary.multiplier_units
+            found = boundary.terminal(T * scales.duration, w, u, multipliers, weight)
+            r = jnp.concatenate([found.equality, found.costate, found.time[None]])
+            return (r[: p + n + model.free_time],) * 2
+
+        def linearise(carry: tuple, refit: Array) -> tuple:
+            # The multipliers and the weight enter linearly, so one step fits them.
+            rest, C, missed = carry
+            A = C[:, 2 * n + 1 :]
+            gram = A.T @ A
+            gram += (epsilon() ** 0.75 * largest(gram) + epsilon() ** 2) * jnp.eye(rest.size)
+            rest = jnp.where(refit, rest - solve_definite(gram, missed @ A)[0], rest)
+            return (rest, *jax.jacfwd(terminal, has_aux=True)(jnp.append(end, rest))), None
+
+        rows = p + n + model.free_time
+        blank = rest, jnp.zeros((rows, end.size + rest.size)), jnp.zeros(rows)
+        return lax.scan(linearise, blank, jnp.stack([False, refit]))[0]
 
     @property
     def _parts(self) -> tuple:
