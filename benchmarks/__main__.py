@@ -23,7 +23,9 @@ def setting():
     cpu, info = platform.processor(), Path("/proc/cpuinfo")
     if info.exists() and (found := re.search(r"model name\s*: (.*)", info.read_text())):
         cpu = found[1]
-    peers = ", ".join(f"{p} {version(p)}" for p in ("casadi", "diffrax", "optimistix", "heyoka", "scipy"))
+    peers = ", ".join(
+        f"{p} {version(p)}" for p in ("casadi", "diffrax", "optimistix", "heyoka", "scipy")
+    )
     return f"Python {platform.python_version()}, {os.cpu_count()} cores of an {cpu}; {peers}"
 
 

@@ -77,7 +77,10 @@ def _function(traced):
 
 
 def solver(problem, guess, n_steps, integrator, plugin, tol=1e-8):
-    """A function that solves the problem with `plugin`, giving (success, cost, iterations)."""
+    """A function that solves the problem with `plugin`, giving (success, cost, iterations).
+
+    Its argument, if any, is added to the guessed controls.
+    """
     model = build_model(problem)
     start = build_start(model, guess or ocjax.Guess(), n_steps)
     nodes = sample_start(model, start, np.arange(n_steps + 1) / n_steps)
@@ -142,8 +145,10 @@ def solver(problem, guess, n_steps, integrator, plugin, tol=1e-8):
     data["lbg"] = [0 if equal else -math.inf for equal in is_equality]
     data = {name: ca.DM(np.asarray(value, float)) for name, value in data.items()}
 
-    def solve():
-        found = float(nlp(**data)["f"])
+    is_control = ca.DM(np.tile(np.arange(n + free + m) >= n + free, N + 1)[:-m] * 1.0)
+
+    def solve(shift=0.0):
+        found = float(nlp(**data | {"x0": data["x0"] + shift * is_control})["f"])
         stats = nlp.stats()
         return stats["success"], found, stats.get("iter_count", 0)
 

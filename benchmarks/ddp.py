@@ -19,7 +19,9 @@ def against_casadi(n_steps):
     assert solution.success and abs(solution.cost - OPTIMA[n_steps]) < 1e-7
     row = [n_steps, milliseconds(ours), f"{first:.1f} s"]
     for plugin in ("fatrop", "ipopt"):
-        build, solve = timed(lambda p=plugin: casadi_peer.solver(PROBLEM, GUESS, n_steps, ocjax.Euler(), p))
+        build, solve = timed(
+            lambda p=plugin: casadi_peer.solver(PROBLEM, GUESS, n_steps, ocjax.Euler(), p)
+        )
         first, theirs, (success, cost, _) = measure(solve)
         assert success and abs(cost - OPTIMA[n_steps]) < 1e-7
         row += [f"{milliseconds(theirs)} (**{theirs / ours:.1f}x**)", f"{build + first:.1f} s"]
@@ -33,11 +35,19 @@ def growth(n_steps):
     assert solution.success
     memory, passes = compiled.memory_analysis(), int(solution.details.n_backward_passes)
     size = memory.temp_size_in_bytes + memory.output_size_in_bytes
-    return f"{n_steps:,}", passes, f"{1e6 * warm / passes / n_steps:.2f} µs", f"{size / n_steps:.0f} B"
+    return (
+        f"{n_steps:,}",
+        passes,
+        f"{1e6 * warm / passes / n_steps:.2f} µs",
+        f"{size / n_steps:.0f} B",
+    )
 
 
 def run():
     header = ["Steps", "ocjax", "first call", "Fatrop", "first call", "IPOPT", "first call"]
     linear = ["Steps", "Backward passes", "Time per pass and step", "Memory per step"]
-    tables = table(header, map(against_casadi, OPTIMA)), table(linear, map(growth, [400, 4000, 40_000]))
+    tables = (
+        table(header, map(against_casadi, OPTIMA)),
+        table(linear, map(growth, [400, 4000, 40_000])),
+    )
     return "\n\n".join(tables)

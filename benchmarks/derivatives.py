@@ -20,7 +20,9 @@ def row(method, guess):
 
     data = PROBLEM.initial_state, PROBLEM.args
     value, both = jax.jit(loss), jax.jit(jax.value_and_grad(loss))
-    (_, alone, _), (first, together, (_, gradient)) = (measure(lambda f=f: f(data)) for f in (value, both))
+    (_, alone, _), (first, together, (_, gradient)) = (
+        measure(lambda f=f: f(data)) for f in (value, both)
+    )
     nudged = [value((data[0].at[0].add(h), data[1])) for h in (1e-4, -1e-4)]
     assert abs((nudged[0] - nudged[1]) / 2e-4 / gradient[0][0] - 1) < 1e-3
     times = map(milliseconds, (alone, together))

@@ -12,7 +12,7 @@ import jax
 
 import ocjax
 from benchmarks.common import table, timed
-from benchmarks.shooting_peers import diffrax_earth_to_mars
+from benchmarks.shooting import diffrax_solver
 
 entry = sys.modules["ocjax.solve"]
 COSTATE = [-1.5, -0.7, -1.7]
@@ -27,7 +27,7 @@ PEER = "diffrax with optimistix"
 def first_call(name):
     """Seconds for the first call, and for the overhead of a later one."""
     if name == PEER:
-        solve, costate = diffrax_earth_to_mars(), jax.numpy.array(COSTATE)
+        solve, costate = jax.jit(diffrax_solver()), jax.numpy.array(COSTATE)
         return timed(lambda: solve(costate))[0], None
     problem, (method, costate) = ocjax.models.earth_to_mars(), CALLS[name]
     guess = costate and ocjax.Guess(costate=costate)

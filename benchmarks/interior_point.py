@@ -44,11 +44,16 @@ def run():
                 row += ["another optimum" if success else "failed", ""]
                 continue
             ratios[plugin].append(theirs / ours)
-            row += [f"{milliseconds(theirs)}, {iterations} it. ({theirs / ours:.1f}x)", f"{first:.1f} s"]
+            row += [
+                f"{milliseconds(theirs)}, {iterations} it. ({theirs / ours:.1f}x)",
+                f"{first:.1f} s",
+            ]
         rows.append(row)
     means = [f"**{statistics.geometric_mean(ratios[plugin]):.1f}x**" for plugin in PLUGINS]
     rows.append(["geometric mean", "", "", means[0], "", means[1], ""])
-    return table(["Model", "ocjax", "first call", "Fatrop", "first call", "IPOPT", "first call"], rows)
+    return table(
+        ["Model", "ocjax", "first call", "Fatrop", "first call", "IPOPT", "first call"], rows
+    )
 
 
 if __name__ == "__main__":

@@ -81,7 +81,9 @@ def estimate_scales(model: Model, xs: Array, us: Array, s: Array, duration: Arra
     )
     at_end = _variation(terminal, jnp.append(xs[-1], duration), jnp.append(size[:n], duration))
     p = model.terminal_equality.size
-    sizes = duration * along[0] + at_end[0], at_end[1 : 1 + p], at_end[1 + p :], along[1:]
+    # With a free duration, even a constant running cost varies the total.
+    flow = along[0] + model.free_time * _mean_size(jax.vmap(running)(ts, samples)[:, 0])
+    sizes = duration * flow + at_end[0], at_end[1 : 1 + p], at_end[1 + p :], along[1:]
     scales = Scales(size[:n], size[n:], duration, *map(_or_one, sizes), periodic)  # type: ignore
     return lax.stop_gradient(scales)
 
