@@ -97,7 +97,9 @@ class Equations(eqx.Module):
             last = part > 0.99 * (1 - done)
             part, now = jnp.where(last, 1 - done, part), t + done * width
             parameters = boundary, Arc(u, unheld)
-            (trial,), error = integrator.attempt(field, now, y[None], part * width, parameters, None)
+            (trial,), error = integrator.attempt(
+                field, now, y[None], part * width, parameters, None
+            )
             place = lax.stop_gradient((now + part * width, trial[:-1]))
             moved = jnp.where(last, 1.0, done + part), trial, self._follow(*place, u)
             ratio = lax.stop_gradient(largest(error / (units + jnp.abs(trial))) / self.accuracy)
@@ -144,7 +146,9 @@ class Equations(eqx.Module):
         place = lax.stop_gradient((model.initial_time + duration, end))
         u = self._follow(*place, near)
         terminal = self.boundary.terminal(duration, end, u, multipliers)
-        return jnp.concatenate([unknowns[: model.n_states], terminal.costate, terminal.equality, terminal.time[None]])
+        return jnp.concatenate(
+            [unknowns[: model.n_states], terminal.costate, terminal.equality, terminal.time[None]]
+        )
 
     def residuals(self, errors: Array) -> Residuals:
         n, zero = self.boundary.model.n_states, jnp.zeros(())

@@ -84,7 +84,9 @@ class SuccessiveSweep(DirectMethod):
         return _optimise(self, stages, iterate, origin.warm, log)
 
 
-def _optimise(method: SuccessiveSweep, stages: Stages, first: Iterate, warm: Array, log: Log) -> Outcome:
+def _optimise(
+    method: SuccessiveSweep, stages: Stages, first: Iterate, warm: Array, log: Log
+) -> Outcome:
     ny, N = stages.ny, stages.n_steps
 
     def examine(state: _State) -> tuple[Check, Expansion]:
@@ -147,7 +149,9 @@ def _correct(
         trial = correction.fly(stages, path.z + fraction * step.dz, step.gains)
         accepted = jnp.isfinite(largest(merit(trial), trial.z))
         if method.fractions is None:
-            accepted &= ~path.flown | (merit(trial) - merit(path) <= 0.1 * fraction * slope + rounding)
+            accepted &= ~path.flown | (
+                merit(trial) - merit(path) <= 0.1 * fraction * slope + rounding
+            )
         return trial, fraction, fraction / 2, count + 1, accepted
 
     first = jnp.ones(())

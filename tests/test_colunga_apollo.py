@@ -1,0 +1,120 @@
+"""The Apollo entry of Colunga's chapter 5, with the two failures that it ends on."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import ocjax
+from ocjax import Status, models
+
+ANSWERS = {  # cost, final time, initial costate
+    6: (16.4762022, 438.48454, [0.007280372, -7.163131, 8.075937, 2.418344, 16.444554, 3.536762]),
+    4: (16.4710788, 437.15425, [0.007316909, -7.149753, 8.073618, 2.417846, 16.451935, 3.548467]),
+    3: (16.4697796, 437.02631, [0.007275638, -7.145906, 8.504938, 2.415443, 16.407277, 3.722462]),
+}
+TABLE_V = models.apollo_guess("published")
+ENTRY = models.apollo(4)
+ALTITUDE, SPEED, PATH_ANGLE = 0, 3, 4
+
+
+@functools.cache
+def solved(n_constraints):
+    return ocjax.solve(models.apollo(n_constraints), ocjax.ModifiedSweep(), TABLE_V)
+
+
+@functools.cache
+def guidance():
+    return ocjax.feedback(ENTRY, solved(4))
+
+
+def disturbed(time, component, error):
+    state = solved(4).state(time).at[component].multiply(1 + error)
+    return ENTRY.replace(initial_time=time, initial_state=state)
+
+
+@pytest.mark.parametrize("n_constraints", ANSWERS)
+def test_modified_sweep_from_table_v(n_constraints):
+    solution, (cost, final_time, costate) = solved(n_constraints), ANSWERS[n_constraints]
+    assert solution.status == Status.success
+    assert abs(solution.cost - cost) < 1e-6
+    assert abs(solution.final_time - final_time) < 1e-4
+    np.testing.assert_allclose(solution.costates[0], costate, rtol=1e-6)
+
+
+def test_successive_sweep_on_three_constraints():
+    solution = ocjax.solve(models.apollo(3), ocjax.SuccessiveSweep(n_steps=400), TABLE_V)
+    assert solution.status == Status.success
+    assert abs(solution.cost - ANSWERS[3][0]) < 2e-4
+    np.testing.assert_allclose(solution.xs[-1, 1:4], ENTRY.args["target"][1:4], rtol=1e-7)
+
+
+@pytest.mark.parametrize(("digits", "corrections"), [(8, 1), (6, 2), (4, 4)])
+def test_table_vi(digits, corrections):
+    rounded = lambda values: [float(f"{value:.{digits}g}") for value in np.ravel(values)]
+    exact = solved(4)
+    guess = ocjax.Guess(costate=rounded(exact.costates[0]), final_time=rounded(exact.final_time))
+    solution = ocjax.solve(ENTRY, ocjax.ModifiedSweep(), guess)
+    assert solution.status == Status.success
+    assert 1 <= solution.n_iterations <= corrections
+    assert np.all(solution.history.step_size[1 : solution.n_iterations + 1] == 1)
+
+
+@jax.jit
+def misses(problem, solution, law):
+    """The terminal miss open-loop, and under the law when it also decides when to stop."""
+
+    def fly(final_time, blend):
+        control = lambda t, x: blend * law(t, x) + (1 - blend) * solution.control(t)
+        flight = ocjax.simulate(problem, control, final_time, n_steps=2000)
+        end = flight.ts[-1], flight.xs[-1]
+        following = jnp.where(blend, law.final_time(*end), final_time)
+        return following, jnp.linalg.norm(problem.terminal_equality(*end, problem.args))
+
+    found = jax.lax.scan(fly, solution.final_time, jnp.array([0.0, 1, 1, 1, 1]))[1]
+    return found[0], found[-1]
+
+
+@pytest.mark.parametrize("error", [1e-3, -1e-3])
+@pytest.mark.parametrize("component", [ALTITUDE, SPEED, PATH_ANGLE])
+@pytest.mark.parametrize("time", [0.0, 75.0])
+def test_feedback_cuts_the_miss_a_hundredfold(time, component, error):
+    assert guidance().valid
+    open_loop, guided = misses(disturbed(time, component, error), solved(4), guidance())
+    print(time, component, error, open_loop, guided, open_loop / guided)
+    assert guided < open_loop / 100
+
+
+def test_feedback_predicts_the_final_time():
+    problem, nominal = disturbed(0.0, SPEED, 1e-5), solved(4)
+    again = ocjax.solve(problem, ocjax.ModifiedSweep(), nominal)
+    predicted = guidance().final_time(0.0, problem.initial_state)
+    delay = again.final_time - nominal.final_time
+    np.testing.assert_allclose(predicted - nominal.final_time, delay, rtol=0.02)
+
+
+FIVE_PER_CENT = [
+    (time, component, error)
+    for time in (0.0, 75.0)
+    for component in (ALTITUDE, SPEED, PATH_ANGLE)
+    for error in (0.05, -0.05)
+    if (time, component, error) not in [(75.0, ALTITUDE, -0.05), (75.0, SPEED, -0.05)]
+]
+
+
+@pytest.mark.parametrize(("time", "component", "error"), FIVE_PER_CENT)
+def test_solving_again_after_five_per_cent(time, component, error):
+    problem = disturbed(time, component, error)
+    solution = ocjax.solve(problem, ocjax.ModifiedSweep(), solved(4))
+    assert solution.status == Status.success
+    np.testing.assert_allclose(solution.xs[0], problem.initial_state, rtol=1e-14)
+    miss = problem.terminal_equality(solution.final_time, solution.xs[-1], problem.args)
+    np.testing.assert_allclose(miss, 0, atol=1e-8)
+
+
+def test_five_per_cent_too_slow_at_75_seconds_is_a_failure():
+    with pytest.warns(ocjax.ConvergenceWarning):
+        solution = ocjax.solve(disturbed(75.0, SPEED, -0.05), ocjax.ModifiedSweep(), solved(4))
+    assert solution.status != Status.success

@@ -1,0 +1,241 @@
+"""Both sweeps: the dissertation's small problems, closed forms, poles of K, and derivatives."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import linear_quadratic as lq
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+from scipy.optimize import brentq
+
+import ocjax
+from ocjax import Guess, ModifiedSweep, Status, SuccessiveSweep, models
+from ocjax.formulation.model import build_model
+from ocjax.formulation.start import build_start
+from ocjax.methods.sweep import transformation
+
+BRACHISTOCHRONES = {
+    None: (0.52709327, [-0.06893548, -0.16226152]),
+    8.0: (0.60766336, [-0.03573537, -0.17263801]),
+}
+PUBLISHED = models.brachistochrone_guess()
+SCHEDULE = (0.25, 0.5, 0.75, 1.0)
+
+
+def errors(solution):
+    history = solution.history
+    return np.maximum(history.constraint, history.stationarity)[: solution.n_iterations + 1]
+
+
+def assert_quadratic(solution):
+    before, after = errors(solution)[:-1], errors(solution)[1:]
+    close = before < 3e-3
+    assert close.any()
+    assert np.all(after[close] < 50 * before[close] ** 2 + 1e-12)
+
+
+@pytest.mark.parametrize("depth", BRACHISTOCHRONES)
+def test_modified_sweep_on_the_published_schedule(depth):
+    method = ModifiedSweep(fractions=SCHEDULE, low_memory=depth is not None)
+    solution = ocjax.solve(models.brachistochrone(depth), method, PUBLISHED)
+    time, costate = BRACHISTOCHRONES[depth]
+    assert solution.status == Status.success
+    assert solution.n_iterations <= 7
+    np.testing.assert_array_equal(solution.history.step_size[1:6], [*SCHEDULE, 1])
+    np.testing.assert_allclose(solution.cost, time, atol=1e-8)
+    np.testing.assert_allclose(solution.costates[0], costate, atol=1e-8)
+    assert_quadratic(solution)
+
+
+@pytest.mark.parametrize("depth", BRACHISTOCHRONES)
+def test_successive_sweep_on_the_brachistochrones(depth):
+    # A horizontal start has an H_uu of zero, so it needs the safeguard.
+    solution = ocjax.solve(models.brachistochrone(depth), SuccessiveSweep(), Guess(control=0.0))
+    time, costate = BRACHISTOCHRONES[depth]
+    assert solution.status == Status.success
+    np.testing.assert_allclose(solution.cost, time, atol=1e-5)
+    np.testing.assert_allclose(solution.costates[0], costate, rtol=2e-3)
+    assert_quadratic(solution)
+
+
+def test_both_on_earth_to_mars():
+    problem = models.earth_to_mars()
+    method = SuccessiveSweep(n_steps=400, integrator=ocjax.Euler())
+    coarse = ocjax.solve(problem, method, models.earth_to_mars_guess())
+    assert coarse.status == Status.success
+    np.testing.assert_allclose(-coarse.cost, 1.52537972, atol=1e-8)
+    np.testing.assert_allclose(coarse.multipliers, [1.419368, -1.264606], atol=1e-6)
+    np.testing.assert_allclose(coarse.costates[0], [-1.880288, -0.932393, -2.033981], atol=1e-6)
+    # Gershwin and Jacobson's BETA, on their grid.
+    gain = ocjax.feedback(problem, coarse).gain(0.0)
+    np.testing.assert_allclose(gain, [[1.59521, 0.93858, 1.27844]], atol=1e-5)
+
+    exact = ocjax.solve(problem, ModifiedSweep(), Guess(costate=[-1.0, -1.0, -1.0]))
+    assert exact.status == Status.success
+    assert exact.history.step_size[1] < 1
+    np.testing.assert_allclose(-exact.cost, 1.52524628, atol=1e-8)
+    np.testing.assert_allclose(
+        exact.costates[0], [-1.87730104, -0.92893865, -2.02507901], atol=1e-8
+    )
+
+
+def test_a_full_correction_is_newtons_shooting_step():
+    g = 32.1741
+
+    def conditions(unknowns):
+        def rates(t, w):
+            V, size = np.sqrt(2 * g * (w[1] - 0.5)), np.hypot(w[2], w[3])
+            return [-V * w[2] / size, -V * w[3] / size, 0, g * size / V]
+
+        *costate, multiplier, time = unknowns
+        flight = solve_ivp(rates, (0, time), [0, 1, *costate], "DOP853", rtol=1e-13, atol=1e-13)
+        x, y, lx, ly = flight.y[:, -1]
+        return np.array(
+            [lx - multiplier, ly, x - 5, 1 - np.sqrt(2 * g * (y - 0.5) * (lx**2 + ly**2))]
+        )
+
+    start = np.array([-0.2365, -0.6095, -0.2, 0.541])
+    jacobian = [(conditions(start + e) - conditions(start - e)) / 2e-5 for e in 1e-5 * np.eye(4)]
+    newton = start - np.linalg.solve(np.transpose(jacobian), conditions(start))
+
+    guess = Guess(costate=start[:2], multipliers=start[2], final_time=start[3])
+    method = ModifiedSweep(max_iterations=1, integrator=ocjax.RK4(), low_memory=True)
+    with pytest.warns(ocjax.ConvergenceWarning):
+        one = ocjax.solve(models.brachistochrone(), method, guess)
+    assert one.status == Status.max_iterations
+    np.testing.assert_allclose(
+        [*one.costates[0], *one.multipliers, one.final_time], newton, atol=1e-7
+    )
+
+
+def test_low_memory_does_not_grow_with_the_number_of_steps():
+    model = build_model(models.brachistochrone())
+    start = build_start(model, PUBLISHED, 1)
+
+    def largest_array(jaxpr):
+        sizes = [var.aval.size for eqn in jaxpr.eqns for var in eqn.outvars]
+        return max([*sizes, *map(largest_array, jax.extend.core.subjaxprs(jaxpr))], default=0)
+
+    def largest(low_memory):
+        method = ModifiedSweep(n_steps=10**6, integrator=ocjax.RK4(), low_memory=low_memory)
+        return largest_array(jax.make_jaxpr(lambda: method._iterate(model, start)[1].best)().jaxpr)
+
+    assert largest(True) < 1000 and largest(False) > 10**6
+
+
+def test_the_transformation_is_the_riccati_solution_on_both_sides_of_a_pole():
+    # For the oscillator, with a time to go s: K = -tan s, D = sec s and F = -tan s.
+    terminal = jnp.array([[0.0, 1, -1, 0], [1, 0, 0, 0], [0, 0, 0, 1]])
+    rows, h = transformation.at_end(terminal), np.pi / 8
+    step = jnp.array([[np.cos(h), -np.sin(h), 0], [np.sin(h), np.cos(h), 0]])
+    step_back = jax.jit(transformation.step_back)
+    for k in range(1, 8):
+        rows, s = step_back(rows, step), k * h
+        if k == 4:  # on the pole, the first row gives the state instead of the costate
+            np.testing.assert_allclose(rows[0, :2], [1, 0], atol=1e-14)
+        else:
+            expected = [[np.tan(s), 1, -1 / np.cos(s)], [1 / np.cos(s), 0, -np.tan(s)]]
+            np.testing.assert_allclose(rows[:2, :3], expected, atol=1e-13)
+
+
+@pytest.mark.parametrize("final_time", [np.pi / 2, 3.0])
+def test_successive_sweep_passes_the_pole_of_k(final_time):
+    solution = ocjax.solve(
+        models.conjugate_point(final_time), SuccessiveSweep(), Guess(control=0.0)
+    )
+    assert solution.status == Status.success
+    np.testing.assert_allclose(solution.cost, 0.5 / np.tan(final_time), rtol=1e-3, atol=1e-4)
+
+
+def test_successive_sweep_does_not_stop_at_a_saddle():
+    with pytest.warns(ocjax.ConvergenceWarning):
+        solution = ocjax.solve(models.conjugate_point(4.0), SuccessiveSweep(), Guess(control=0.0))
+    assert solution.status == Status.unbounded
+
+
+def test_successive_sweep_on_a_discrete_problem_with_a_schedule():
+    problem = lq.random_problem(0, 3, 2, terminal_equality=lambda k, x, args: x[:2] - 1)
+    H, X, _ = lq.condensed(problem)
+    rows = X[-1][:2] - np.eye(len(H))[-1]
+    controls, cost = lq.solve_dense(H, rows[:0], rows)
+    solution = ocjax.solve(problem, SuccessiveSweep(fractions=[0.5, 1]), Guess(control=0.0))
+    assert solution.status == Status.success and solution.n_iterations == 2
+    np.testing.assert_allclose(errors(solution)[1], errors(solution)[0] / 2, rtol=0.5)
+    np.testing.assert_allclose(solution.us.ravel(), controls, atol=1e-8)
+    np.testing.assert_allclose(solution.cost, cost, rtol=1e-9)
+
+
+# Two controls, no control law, a running cost, a late start, bad units and a bounded free time.
+
+
+def errand(parameters):
+    price, distance, latest = parameters
+    return ocjax.Problem(
+        dynamics=lambda t, x, u, args: jnp.array([1e6 * u[0], x[1] * u[1]]),
+        initial_state=[0.0, 1.0],
+        initial_time=1.0,
+        final_time=ocjax.Free(1.7, upper=latest),
+        n_controls=2,
+        running_cost=lambda t, x, u, args: u[0] ** 2 / 2 + 2 * u[1] ** 2 + args[0] * t,
+        terminal_equality=lambda t, x, args: x - jnp.array([1e6 * args[1], jnp.e]),
+        args=(price, distance),
+    )
+
+
+def errand_exactly(parameters):
+    """The cost, the final time and the first control."""
+    price, distance, latest = parameters
+    effort = (distance**2 + 4) / 2
+    span = min(brentq(lambda d: price * (1 + d) * d**2 - effort, 0, 9, xtol=1e-15), latest - 1)
+    return np.array([effort / span + price * span * (1 + span / 2), 1 + span, distance / span])
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def errand_with_derivatives(method, parameters):
+    def outputs(parameters):
+        guess = Guess(costate=[-1e-6, -2.0])
+        solution = ocjax.solve(errand(parameters), method, guess)
+        return jnp.array([solution.cost, solution.final_time, solution.us[0, 0]]), solution.status
+
+    value, forward, status = jax.linearize(outputs, parameters, has_aux=True)
+    reverse = jax.linear_transpose(forward, parameters)
+    return status, value, jax.vmap(forward)(jnp.eye(3)).T, jax.vmap(reverse)(jnp.eye(3))[0]
+
+
+@pytest.mark.parametrize("latest", [9.0, 1.8], ids=["free", "at its bound"])
+@pytest.mark.parametrize(
+    "method", [ModifiedSweep(), SuccessiveSweep()], ids=lambda m: type(m).__name__
+)
+def test_closed_form_and_its_derivatives(method, latest):
+    parameters = np.array([0.7, 1.5, latest])
+    status, value, forward, reverse = errand_with_derivatives(method, parameters)
+    assert status == Status.success
+    np.testing.assert_allclose(value, errand_exactly(parameters), rtol=1e-7)
+    slopes = [
+        errand_exactly(parameters + e) - errand_exactly(parameters - e) for e in 1e-5 * np.eye(3)
+    ]
+    for found in (forward, reverse):
+        np.testing.assert_allclose(found, np.transpose(slopes) / 2e-5, atol=1e-6)
+
+
+@pytest.mark.parametrize("method", [ModifiedSweep, SuccessiveSweep])
+def test_bad_input(method):
+    for fractions in ([], [0.5, 0], 1.5):
+        with pytest.raises(ValueError, match="fractions must be one or more numbers"):
+            method(fractions=fractions)
+    with pytest.raises(TypeError, match="fractions must hold real numbers"):
+        method(fractions="adaptive")
+    with pytest.raises(ValueError, match="cannot honour control_bounds; InteriorPoint can"):
+        ocjax.solve(models.coast_then_burn(), method())
+    assert method(fractions=np.array([0.5, 1])) == method(fractions=(0.5, 1.0))
+
+
+def test_bad_input_to_the_modified_sweep():
+    with pytest.raises(TypeError, match="low_memory must be True or False"):
+        ModifiedSweep(low_memory="yes")
+    with pytest.raises(ValueError, match="Nystrom"):
+        ModifiedSweep(integrator=ocjax.Nystrom())
+    with pytest.raises(ValueError, match="cannot honour DiscreteProblem"):
+        ocjax.solve(lq.random_problem(0, 2, 1), ModifiedSweep())
