@@ -55,10 +55,13 @@ def test_successive_sweep_on_three_constraints():
 def test_table_vi(digits, corrections):
     rounded = lambda values: [float(f"{value:.{digits}g}") for value in np.ravel(values)]
     exact = solved(4)
-    guess = ocjax.Guess(costate=rounded(exact.costates[0]), final_time=rounded(exact.final_time))
+    guess = ocjax.Guess(costate=rounded(exact.costates[0]), final_time=rounded(exact.final_time)[0])
     solution = ocjax.solve(ENTRY, ocjax.ModifiedSweep(), guess)
     assert solution.status == Status.success
-    assert 1 <= solution.n_iterations <= corrections
+    # The dissertation gives no tolerance. Its counts appear at 1e-5, and 1e-9 takes one more.
+    errors = np.maximum(solution.history.constraint, solution.history.stationarity)
+    assert np.argmax(errors < 1e-5) == corrections
+    assert solution.n_iterations <= corrections + 1
     assert np.all(solution.history.step_size[1 : solution.n_iterations + 1] == 1)
 
 
@@ -83,7 +86,6 @@ def misses(problem, solution, law):
 def test_feedback_cuts_the_miss_a_hundredfold(time, component, error):
     assert guidance().valid
     open_loop, guided = misses(disturbed(time, component, error), solved(4), guidance())
-    print(time, component, error, open_loop, guided, open_loop / guided)
     assert guided < open_loop / 100
 
 

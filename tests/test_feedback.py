@@ -29,7 +29,7 @@ def transfer():
 
 
 def test_the_gain_is_the_slope_of_solving_again():
-    (solution, law), x0 = transfer(), TRANSFER.initial_state
+    law, x0 = transfer()[1], TRANSFER.initial_state
     slopes = [transfer_from(x0 + e).us[0] - transfer_from(x0 - e).us[0] for e in 1e-5 * np.eye(3)]
     assert law.valid
     np.testing.assert_allclose(law.gain(0.0), np.transpose(slopes) / 2e-5, rtol=1e-4)
@@ -57,7 +57,6 @@ def test_the_terminal_miss_falls_quadratically(component):
 
     sizes = np.array([1e-3, 2e-3, 4e-3, 8e-3])
     misses = np.array([miss(size) for size in sizes])
-    print(misses)
     assert np.all(misses < 2 * sizes**2)
     assert np.polyfit(np.log(sizes), np.log(misses), 1)[0] > 1.8
 

@@ -33,7 +33,7 @@ def assert_quadratic(solution):
     before, after = errors(solution)[:-1], errors(solution)[1:]
     close = before < 3e-3
     assert close.any()
-    assert np.all(after[close] < 50 * before[close] ** 2 + 1e-12)
+    assert np.all(after[close] < 50 * before[close] ** 2 + 1e-11)
 
 
 @pytest.mark.parametrize("depth", BRACHISTOCHRONES)

@@ -22,7 +22,9 @@ from ocjax.solution import Solution
 _CLOCK_SLACK = 0.025  # of the time to go
 _CLOCK_ITERATIONS = 4
 _HALVINGS = 2
-_HOLD = 0.002  # the last part of the duration, over which gains that would be unbounded are held
+# Gains that would be unbounded are held over the last part of the duration: this much for each
+# terminal constraint, since each one makes them grow faster.
+_HOLD = 0.0005
 _FLAWS = (
     "the solve did not succeed",
     "H_uu is not positive everywhere, as on a singular arc, and there the control gets no feedback",
@@ -198,7 +200,7 @@ def _feedback(grid: Grid, sealed: inputs.Sealed, solved: Array) -> tuple[Feedbac
         if not stepwise and (p or model.free_time):
             # With no more substeps left than constraints, the gains would mean nothing.
             few = real.sum() - jnp.cumsum(real) < p
-            real &= ~few & (knots[-1] - flat.t >= _HOLD * units.duration)
+            real &= ~few & (knots[-1] - flat.t >= _HOLD * max(p, 1) * units.duration)
         held = jnp.max(jnp.where(real, jnp.arange(real.size), 0))
         rows = jnp.minimum(jnp.arange(knots.size), held)
         sound = jnp.stack([solved, found.regular, found.minimum, ~found.constrained])

@@ -288,6 +288,7 @@ def holding(F: Array, H: Array, moving: Array) -> tuple[Array, Array]:
     return F * used, jnp.where(used[:, None] & used, H, jnp.eye(used.size))
 
 
+@jax.jit  # to be traced once
 def _rates(model: Model, units: Units, t: Array, x: Array, u: Array) -> Array:
     x = x * units.state
     return jnp.append(

@@ -6,6 +6,7 @@ starts on that solution's trajectory, and closes the gap through the dx of Colun
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -13,8 +14,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ocjax.formulation import flow
 from ocjax.formulation.boundary import Boundary
-from ocjax.formulation.flow import field
 from ocjax.formulation.minimiser import Arc, best_arc, follow
 from ocjax.formulation.model import Model
 from ocjax.formulation.start import Start, starting_controls
@@ -26,6 +27,9 @@ from ocjax.numerics.linalg import epsilon, largest
 from ocjax.solution import Residuals
 
 _SWEEP_ACCURACY = 1e-8  # an error in the correction only slows its convergence by this factor
+
+# Tracing is most of a first solve's time, so what is called from several places is under `jit`.
+_field = jax.jit(flow.field)
 
 
 class Flight(NamedTuple):
@@ -89,7 +93,7 @@ class Equations(eqx.Module):
         t, width = self._time(k, duration), direction * duration / self.n_steps
         y, unheld = jnp.append(w, 0.0), jnp.zeros(u.size, bool)
         if not isinstance(integrator, Adaptive):
-            return integrator.step(field, t, y, width, (boundary, Arc(u, unheld)))
+            return integrator.step(_field, t, y, width, (boundary, Arc(u, unheld)))
         units = jnp.append(boundary.units, boundary.scales.cost)
 
         def attempt(carry: tuple) -> tuple:
@@ -98,7 +102,7 @@ class Equations(eqx.Module):
             part, now = jnp.where(last, 1 - done, part), t + done * width
             parameters = boundary, Arc(u, unheld)
             (trial,), error = integrator.attempt(
-                field, now, y[None], part * width, parameters, None
+                _field, now, y[None], part * width, parameters, None
             )
             place = lax.stop_gradient((now + part * width, trial[:-1]))
             moved = jnp.where(last, 1.0, done + part), trial, self._follow(*place, u)
@@ -120,6 +124,7 @@ class Equations(eqx.Module):
         model, scales = self.boundary.model, self.boundary.scales
         return best_arc(model, scales, self._time(k, duration), w, near).u
 
+    @functools.partial(jax.jit, static_argnames="store")
     def fly(self, unknowns: Array, store: bool) -> Flight:
         """Step 2: integrate the Euler-Lagrange equations, with the control eliminated."""
         w, _, duration = self.unpack(unknowns)
@@ -136,6 +141,7 @@ class Equations(eqx.Module):
         cost += model.terminal_cost(model.initial_time + duration, end[: model.n_states])
         return Flight(end, u, cost, nodes)
 
+    @jax.jit
     def errors(self, unknowns: Array, end: Array, near: Array) -> Array:
         """Step 3: the offset, then the terminal errors (Sigma, M, Omega)."""
         model, scales = self.boundary.model, self.boundary.scales

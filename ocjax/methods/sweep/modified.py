@@ -93,7 +93,7 @@ class ModifiedSweep(Method):
         """Steps 1 to 7. With `low_memory`, nothing here grows with `n_steps`."""
         count = _ADAPTIVE_NODES if isinstance(self.integrator, Adaptive) else self.n_steps
         equations = Equations.of(model, start, self.integrator, count, self._tolerance)
-        flight = equations.fly(equations.pack(start, None), not self.low_memory)
+        flight = equations.fly(equations.pack(start, None), store=not self.low_memory)
         multipliers = start.multipliers
         if multipliers is None:
             multipliers = equations.boundary.fitted_multipliers(start.duration, flight.end)
@@ -123,7 +123,7 @@ class ModifiedSweep(Method):
             last, fraction, _ = carry
             moved = unknowns + fraction * full
             moved = jnp.append(moved[:-1], jnp.clip(moved[-1], lower, upper))
-            flight = equations.fly(moved, not self.low_memory)
+            flight = equations.fly(moved, store=not self.low_memory)
             errors = equations.errors(moved, flight.end, flight.control)
             accepted = jnp.isfinite(largest(errors, flight.cost))
             shorter = fraction / 4
