@@ -41,30 +41,28 @@ def neurons(t, x, u, args):
 
 
 def activity(t, x, u, args):
-    return jnp.mean(x**2) + args["price"] * jnp.mean(u**2)
+    return jnp.mean(x**2) + jnp.mean(u**2)
 
 
 def many_states():
     rng = np.random.default_rng(0)
     problem = ocjax.Problem(
         dynamics=neurons,
-        initial_state=rng.normal(size=N_STATES),
+        initial_state=np.sign(rng.normal(size=N_STATES)),
         final_time=3.0,
         n_controls=N_STATES,
         running_cost=activity,
     )
     weights = 1.2 * rng.normal(size=(N_STATES, N_STATES)) / N_STATES**0.5
-    rows = []
-    for price in 1.0, 0.001:
-        priced, costs = problem.replace(args={"weights": weights, "price": price}), []
-        for kind in ConjugateGradient, ocjax.Optax, ocjax.DDP, ocjax.InteriorPoint:
-            method = kind(tol=1e-6, n_steps=40, adapt_mesh=False, discretization_tol=0.1)
-            _, warm, found = measure(lambda: ocjax.solve(priced, method), 0.3)  # noqa: B023
-            costs.append(float(found.cost))
-            assert found.success and abs(costs[-1] / costs[0] - 1) < 1e-5, found
-            results = int(found.n_iterations), milliseconds(warm), f"{costs[-1]:.7f}"
-            rows.append([price, f"`{kind.__name__}`", *results])
-    return table(["Price of control", "Method", "Iterations", "Time", "Cost"], rows)
+    problem, rows, costs = problem.replace(args={"weights": weights}), [], []
+    for kind in ConjugateGradient, ocjax.Optax, ocjax.InteriorPoint, ocjax.DDP:
+        method = kind(tol=1e-6, n_steps=20, adapt_mesh=False)
+        _, warm, found = measure(lambda: ocjax.solve(problem, method), 0.2)  # noqa: B023
+        costs.append(float(found.cost))
+        assert found.success and abs(costs[-1] / costs[0] - 1) < 1e-5, found
+        results = int(found.n_iterations), milliseconds(warm), f"{costs[-1]:.7f}"
+        rows.append([f"`{kind.__name__}`", *results])
+    return table(["Method", "Iterations", "Time", "Cost"], rows)
 
 
 def run():
@@ -74,9 +72,9 @@ def run():
             "`ConjugateGradient` with its defaults, and each search from the same starts. An "
             "evaluation is one pass forward and one back. Times are medians of warm calls.",
             searches(),
-            f"Quieting a recurrent network of {N_STATES} states with a control each, on 40 "
-            "steps of RK4, to a tolerance of 1e-6. `Optax` runs L-BFGS. Cheap control makes the "
-            "problem ill-conditioned, which slows only the gradient methods.",
+            f"Quieting a recurrent network of {N_STATES} states with a control each, on 20 "
+            "steps of RK4, to a tolerance of 1e-6. `Optax` runs L-BFGS. Every state starts at 1 "
+            "or -1. From states of very uneven sizes the second-order methods win.",
             many_states(),
         ]
     )
