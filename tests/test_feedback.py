@@ -111,3 +111,12 @@ def test_the_tables_have_no_derivative_and_say_so():
     both = lambda a: (without_derivative(jnp.sin, a), a**2)
     assert np.isnan(jax.grad(lambda a: both(a)[0])(1.0))
     assert jax.grad(lambda a: both(a)[1])(1.0) == 2
+
+
+def test_a_double_integrator_is_brought_to_rest_despite_the_last_gains():
+    problem = models.bryson_denham().replace(state_bounds=None)
+    law = ocjax.feedback(problem, ocjax.solve(problem, ocjax.DDP()))
+    np.testing.assert_allclose(law.gain(0.5), [[-24, -8]], rtol=1e-5)
+    for n_steps, allowed in [(1000, 3e-4), (100, 1e-2)]:
+        flight = ocjax.simulate(problem.replace(initial_state=[0.02, 1.1]), law, n_steps=n_steps)
+        np.testing.assert_allclose(flight.xs[-1], [0, -1], atol=allowed)

@@ -14,7 +14,7 @@ from ocjax.numerics.linalg import epsilon, largest, solve_definite
 from ocjax.solution import Residuals
 
 _BISECTIONS = 24
-_MOST_GROWTH = 100.0  # of the steps' errors, that is charged to the solution
+_MOST_GROWTH = 10.0  # of the steps' errors, that is charged to the solution
 
 
 def node_error(accessory: Accessory, ends: Array) -> Array:

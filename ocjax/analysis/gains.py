@@ -17,6 +17,7 @@ from ocjax.numerics.kernel import map_rows
 from ocjax.numerics.linalg import epsilon, largest, solve_definite
 
 _SOFTENING = 0.015  # the miss given up, for the square of a correction that turns by a radian
+_LEAST_SOFTNESS = 1e-3  # or the last gains would amplify the errors of any integrator
 _DELAY_DAMPING = 1e-3
 
 
@@ -26,7 +27,7 @@ class Sweep(NamedTuple):
     R: Array  # over (w, p)
     gains: Array  # (2 m, w and p): the change of u, then the relative change of an angle's H_uu
     free_time: Array
-    bend: Array  # see `_bend`
+    softness: Array  # see `Gains.modes`
     regular: Array  # whether H_uu is positive wherever the control is off its bounds
     minimum: Array  # whether there is no conjugate point
     constrained: Array  # whether a state or inequality constraint is active
@@ -95,8 +96,9 @@ def sweep(accessory: Accessory, stepwise: bool) -> Sweep:
     index = inertia.morse_index(first, (jnp.arange(ny) == model.n_states + 1) & free_time)
     H_uu = jnp.abs(variations.H_uz[:, :, ny:]).max((1, 2))
     bend = _bend(accessory, xs) / jnp.sqrt(H_uu @ flat.h / units.duration + epsilon())
+    softness = jnp.maximum(_SOFTENING * bend, _LEAST_SOFTNESS * (not stepwise))
     constrained = accessory.inequalities(xs) >= -margin
-    return Sweep(R, gains, free_time, bend, jnp.all(curved), index <= 0, constrained)
+    return Sweep(R, gains, free_time, softness, jnp.all(curved), index <= 0, constrained)
 
 
 def _bend(accessory: Accessory, xs: Array) -> Array:
@@ -151,8 +153,7 @@ def tabulate(found: Sweep, to_go: Array, n: int, has_clock: bool) -> Gains:
         if has_clock:
             damped = matrix - _DELAY_DAMPING * jnp.diag(~is_time)
             rough = -solve_definite(damped[::-1, ::-1], coupling[::-1])[0][-1]
-        softness = _SOFTENING * found.bend
         modal, delay = (gains[:, nw:] * factor) @ basis, is_time @ basis * found.free_time
-        return Gains(gains[:, :nw], modal, basis.T @ coupling, reach, softness, delay, rough)
+        return Gains(gains[:, :nw], modal, basis.T @ coupling, reach, found.softness, delay, rough)
 
     return lax.map(node, (found.R, found.gains, to_go))
