@@ -189,7 +189,7 @@ def test_too_coarse_a_grid_is_no_success():
     method = Shooting(integrator=ocjax.Radau(), n_steps=2)
     guess = Guess(costate=[-1.0])
     assert solved(scalar(), method, guess).cost == pytest.approx(0.5, abs=1e-10)
-    assert solve_quietly(scalar(growth=-2.0), method, guess).status == Status.inaccurate
+    assert solve_quietly(scalar(growth=-0.8), method, guess).status == Status.inaccurate
 
 
 def test_refusals():
