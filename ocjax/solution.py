@@ -80,7 +80,7 @@ class Report(NamedTuple):
     discretization_error: Array
     culprit: Culprit
     details: Any = None
-    step_errors: Array | None = None  # (N, 2): of integration, and of holding the control
+    step_errors: Array | None = None  # of a direct method, for `refine`
 
 
 class Solution(eqx.Module):

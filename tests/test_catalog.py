@@ -29,7 +29,9 @@ def test_interior_point(name):
 
 def test_turning_flight_from_a_crude_guess():
     problem, guess, _ = CASES["turning_flight"]
-    solution = ocjax.refine(problem, ocjax.solve(problem, guess=guess), tol=1e-4)
+    coarse = ocjax.solve(problem, guess=guess)
+    assert error(coarse, "turning_flight") < 3 * coarse.discretization_error < 0.03
+    solution = ocjax.refine(problem, coarse, tol=2e-4)
     assert error(solution, "turning_flight") < 5e-4  # the answer has four digits
     np.testing.assert_allclose(solution.xs[-1, 2:4], [0.389, 2.11], rtol=5e-3)
 

@@ -30,22 +30,23 @@ class Accuracy(NamedTuple):
     inner: Array  # as in `Subdivision`
     integration: Array  # the worst state's, or the cost's, sum of local errors
     total: Array  # that, or the cost lost by holding the control if it is more
-    step_errors: Array  # (N, 2): both kinds
+    step_errors: Array  # (N, 3): of integration, of holding the control, and see `_path_error`
 
 
 def assess(stages: Stages, iterate: Iterate, cost: Array) -> Accuracy:
     """Estimate the discretisation error, which for a discrete problem is zero."""
     N, zero = stages.n_steps, jnp.zeros(())
     if stages.model.discrete:
-        return Accuracy(jnp.zeros((N, 0, stages.ny)), zero, zero, jnp.zeros((N, 2)))
+        return Accuracy(jnp.zeros((N, 0, stages.ny)), zero, zero, jnp.zeros((N, 3)))
     parts = subdivide(stages, iterate.z)
     integration, local = _integration_error(stages, iterate.z, parts)
     # A cost that happens to be near zero is judged by how much the states move it.
     floor = 1e-3 * largest(iterate.costates) + epsilon()
-    size = jnp.maximum(jnp.maximum(jnp.abs(cost), jnp.abs(parts.costs).sum()), floor)
+    size = jnp.maximum(jnp.maximum(jnp.abs(cost), 1e-2 * jnp.abs(parts.costs).sum()), floor)
     lost = _control_error(stages, iterate.z, iterate.costates) / size
-    total = jnp.maximum(integration, lost.sum())
-    return Accuracy(parts.inner, integration, total, jnp.stack([local, lost], 1))
+    drifted = _path_error(stages, iterate) / size
+    total = jnp.maximum(integration, lost.sum() + drifted.sum())
+    return Accuracy(parts.inner, integration, total, jnp.stack([local, lost, drifted], 1))
 
 
 def subdivide(stages: Stages, z: Array, *, in_kernel: bool = True) -> Subdivision:
@@ -115,13 +116,27 @@ def _control_error(stages: Stages, z: Array, costates: Array) -> Array:
     return jnp.where(jnp.isfinite(loss), loss, 0.0)
 
 
-def steps_needed(errors: Array, order: int, tol: float) -> Array:
-    """For each step, how many should replace it so that both kinds of error sum to `tol`.
+def _path_error(stages: Stages, iterate: Iterate) -> Array:
+    """The scaled cost of each step's drift from an active path inequality, under the held control.
 
-    `errors` (N, 2) are those of an integrator of `order`, and of holding the control. The answer
+    For an inequality that involves the control, this makes the method only first-order.
+    """
+    z, first, q = iterate.z, 2 * stages.n_bounded, stages.model.path_inequality.size
+    if q == 0:
+        return jnp.zeros(stages.n_steps)
+    held = jnp.concatenate([z[1:, : stages.ny], z[:-1, stages.ny :]], 1)
+    ends = jax.vmap(jax.vmap(stages.path))(stages.intervals, jnp.stack([z[:-1], held], 1))
+    drift = jnp.sum(iterate.duals[:-1, first : first + q] * jnp.abs(ends[:, 1] - ends[:, 0]), 1)
+    return jnp.where(jnp.isfinite(drift), drift / 2, 0.0)
+
+
+def steps_needed(errors: Array, order: int, tol: float) -> Array:
+    """For each step, how many should replace it so that each kind of error sums to `tol`.
+
+    `errors` are an `Accuracy`'s `step_errors`, for an integrator of `order`. The answer
     is the least total that achieves this, if the errors shrink at their asymptotic rates.
     """
-    orders = np.array([order, 2.0])
+    orders = np.array([order, 2.0, 1.0])
     weights = errors ** (1 / (orders + 1))
     return jnp.max(weights * (weights.sum(0) / tol) ** (1 / orders), 1)
 

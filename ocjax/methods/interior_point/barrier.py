@@ -80,16 +80,24 @@ def inverse(give: Array) -> Array:
     return jnp.where(give > 0, 1 / give, 0.0)
 
 
-def objective(
-    layout: Layout, give: Give, values: Values, slacks: Array, mu: Array, restoring: Array
-) -> Array:
-    """The cost, or in restoration the squared infeasibility, with the barrier."""
+class Barrier(NamedTuple):
+    """The problem that one iteration steps towards solving."""
 
-    def squares() -> Array:
-        pairs = zip(misses(layout, values, slacks), give)
-        return sum((0.5 * jnp.sum(miss**2 * inverse(g)) for miss, g in pairs), jnp.zeros(()))
+    stages: Stages
+    layout: Layout
+    give: Give
+    mu: Array
+    restoring: Array
 
-    return lax.cond(restoring, squares, lambda: values.cost) - mu * jnp.sum(jnp.log(slacks))
+    def objective(self, values: Values, slacks: Array) -> Array:
+        """The cost, or in restoration the squared infeasibility, with the barrier."""
+
+        def squares() -> Array:
+            pairs = zip(misses(self.layout, values, slacks), self.give)
+            return sum((0.5 * jnp.sum(miss**2 * inverse(g)) for miss, g in pairs), jnp.zeros(()))
+
+        barrier = self.mu * jnp.sum(jnp.log(slacks))
+        return lax.cond(self.restoring, squares, lambda: values.cost) - barrier
 
 
 def primal_start(stages: Stages, z: Array, origin: Origin) -> Array:

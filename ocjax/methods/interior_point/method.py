@@ -183,7 +183,7 @@ def _centre(stages: Stages, layout: Layout, work: _Work, least_mu: Array) -> tup
     return state, residual._replace(z=gradient, duals=slacked)
 
 
-def _lowered_mu(layout: Layout, state: _State, work: _Work, least: Array) -> Array:
+def _lowered_mu(state: _State, work: _Work, least: Array) -> Array:
     """Lower the barrier parameter while the iterate solves its barrier problem well enough."""
     products = (len(state.slacks) - 1) * state.slacks * state.iterate.duals
     highest = jnp.max(products, initial=0.0)
@@ -206,101 +206,104 @@ def _advance(
         lambda: _centre(stages, layout, work, least_mu),
         lambda: (work.state, work.residual),
     )
-    new_mu = _lowered_mu(layout, state, work, least_mu)
-    past = select((new_mu < state.mu) & (layout.present.size > 0), Filter.empty(), state.filter)
-    iterate, slacks, mu = state.iterate, state.slacks, new_mu / N
-    give = barrier.give_of(stages, layout, state.softness)
+    mu = _lowered_mu(state, work, least_mu)
+    past = select((mu < state.mu) & (layout.present.size > 0), Filter.empty(), state.filter)
+    state = state._replace(mu=mu, filter=past, first=jnp.array(False))
+    problem = barrier.Barrier(
+        stages, layout, barrier.give_of(stages, layout, state.softness), mu / N, restoring
+    )
     least_shift = jnp.maximum(state.damping, state.fresh * 1.0)
-    step, d_slacks, shift, convex = newton.direction(
-        stages,
-        layout,
-        lin,
-        give,
-        residual,
-        slacks,
-        iterate.duals,
-        mu,
-        least_shift,
-        state.last_shift,
+    direction = newton.direction(
+        problem, lin, residual, state.slacks, state.iterate.duals, least_shift, state.last_shift
     )
+    fraction = jnp.clip(1 - mu, 0.99, 1 - epsilon() ** 0.5)
+    search, theta, phi = _search(problem, state, lin, residual, direction, fraction)
+    # Such a step comes of constraints that are inconsistent to first order.
+    wild = largest(direction.step.multipliers) > _WILD_MULTIPLIER * (
+        1 + largest(state.iterate.multipliers)
+    )
+    accepted = search.accepted & direction.convex & ~(wild & ~restoring)
+    moved = _moved(problem, state, direction.step, search, fraction), search.slacks
+    iterate, slacks = select(accepted, moved, (state.iterate, state.slacks))
 
-    def trial(size: Array) -> tuple[Array, Array, Array]:
-        values = stages.evaluate(iterate.z + size * step.z)
-        # Raising a slack to the room that its constraint really has can only help.
-        moved = slacks + size * d_slacks
-        room = jnp.where(layout.present, layout.widening - values.inequalities, 0.0)
-        moved = jnp.maximum(moved, layout.soft * room)
-        phi = barrier.objective(layout, give, values, moved, mu, restoring)
-        return barrier.infeasibility(layout, values, moved), phi, moved
-
-    theta = barrier.infeasibility(layout, lin.values, slacks)
-    phi = barrier.objective(layout, give, lin.values, slacks, mu, restoring)
-    misses = barrier.misses(layout, lin.values, slacks)
-    slope = jnp.sum(lin.cost_gradient * step.z) - mu * jnp.sum(d_slacks / slacks)
-    slope += lax.cond(
-        restoring,
-        lambda: sum(
-            jnp.sum(miss * barrier.inverse(g) * (g * dual - r))
-            for miss, g, dual, r in zip(misses, give, step[1:], residual[1:])
-        ),
-        lambda: jnp.zeros(()),
-    )
-    fraction = jnp.clip(1 - new_mu, 0.99, 1 - epsilon() ** 0.5)
-    longest = newton.to_boundary(slacks, d_slacks, fraction)
-    # Changes this small are lost in the rounding of the measures that would judge them.
-    negligible = (largest(step.z) < epsilon() ** 0.35) & (shift == 0)
-    limits = 1e-4 * state.first_theta, 1e2 * state.first_theta
-    search = line_search.backtrack(
-        trial, longest, theta, phi, slope, past, limits, restoring, negligible, slacks
-    )
-    wild = largest(step.multipliers) > _WILD_MULTIPLIER * (1 + largest(iterate.multipliers))
-    accepted = search.accepted & convex & ~(wild & ~restoring)
-
-    size = search.size
-    dual_size = newton.to_boundary(iterate.duals, step.duals, fraction)
-    costate_size = jnp.where(state.fresh, 1.0, size)
-    duals = jnp.clip(
-        iterate.duals + dual_size * step.duals,
-        1e-10 * mu / search.slacks,
-        1e10 * mu / search.slacks,
-    )
-    z = iterate.z + size * step.z
-    # Angles stay on the branch of the step before.
-    turns = stages.whole_turns(jnp.diff(z[:, stages.ny :], axis=0))
-    moved = Iterate(
-        z - jnp.pad(jnp.cumsum(turns, 0), ((1, 0), (stages.ny, 0))),
-        iterate.costates + costate_size * step.costates,
-        iterate.multipliers + costate_size * step.multipliers,
-        layout.present * duals,
-    )
-    backtracked = ~accepted | (search.trials > 2)
-    damping = jnp.where(
-        backtracked,
-        jnp.maximum(jnp.where(accepted, 3.0, 30.0) * shift, 1e-4),
-        jnp.where(
-            (state.damping > 1e-6) & (search.trials == 1),
-            state.damping / 10,
-            state.damping * (search.trials > 1),
-        ),
-    )
-    iterate, slacks = select(accepted, (moved, search.slacks), (iterate, slacks))
+    raised = jnp.maximum(jnp.where(accepted, 3.0, 30.0) * direction.shift, 1e-4)
+    eased = jnp.where(state.damping > 1e-6, state.damping / 10, 0.0)
+    kept = jnp.where(search.trials == 1, eased, state.damping)
     state = state._replace(
         iterate=iterate,
         slacks=slacks,
-        mu=new_mu,
         filter=select(search.by_objective, past, past.add(theta, phi)),
-        first=jnp.array(False),
         fresh=state.fresh & ~accepted,
-        last_shift=jnp.where(shift > least_shift, shift, state.last_shift),
-        damping=damping,
-        short_steps=jnp.where(size < _SHORT_STEP, state.short_steps + 1, 0),
+        last_shift=jnp.where(direction.shift > least_shift, direction.shift, state.last_shift),
+        damping=jnp.where(~accepted | (search.trials > 2), raised, kept),
+        short_steps=jnp.where(search.size < _SHORT_STEP, state.short_steps + 1, 0),
     )
     stuck = ~accepted | (state.short_steps >= _PATIENCE)
     begin = ~restoring & stuck & (theta > 100 * tol)
     end = restoring & (theta <= state.target_theta)
     state = lax.cond(begin | end, lambda: _switch_phase(state, begin, theta), lambda: state)
-    status = first_of((state.damping > _MOST_DAMPING, Status.stalled))
-    return state, accepted * size, status
+    return state, accepted * search.size, first_of((state.damping > _MOST_DAMPING, Status.stalled))
+
+
+def _search(
+    problem: barrier.Barrier,
+    state: _State,
+    lin: ln.Linearisation,
+    residual: Iterate,
+    direction: newton.Direction,
+    fraction: Array,
+) -> tuple[line_search.Search, Array, Array]:
+    """Search along the direction. Also gives the infeasibility and objective at its start."""
+    stages, layout, give, mu, restoring = problem
+    (step, d_slacks, shift, _), slacks = direction, state.slacks
+
+    def trial(size: Array) -> tuple[Array, Array, Array]:
+        values = stages.evaluate(state.iterate.z + size * step.z)
+        # Raising a slack to the room that its constraint really has can only help.
+        room = jnp.where(layout.present, layout.widening - values.inequalities, 0.0)
+        moved = jnp.maximum(slacks + size * d_slacks, layout.soft * room)
+        return barrier.infeasibility(layout, values, moved), problem.objective(values, moved), moved
+
+    def slope_of_squares() -> Any:
+        parts = zip(barrier.misses(layout, lin.values, slacks), give, step[1:], residual[1:])
+        return sum(
+            jnp.sum(miss * barrier.inverse(g) * (g * dual - r)) for miss, g, dual, r in parts
+        )
+
+    theta = barrier.infeasibility(layout, lin.values, slacks)
+    phi = problem.objective(lin.values, slacks)
+    slope = jnp.sum(lin.cost_gradient * step.z) - mu * jnp.sum(d_slacks / slacks)
+    slope += lax.cond(restoring, slope_of_squares, lambda: jnp.zeros(()))
+    longest = newton.to_boundary(slacks, d_slacks, fraction)
+    # Changes this small are lost in the rounding of the measures that would judge them.
+    negligible = (largest(step.z) < epsilon() ** 0.35) & (shift == 0)
+    limits = 1e-4 * state.first_theta, 1e2 * state.first_theta
+    search = line_search.backtrack(
+        trial, longest, theta, phi, slope, state.filter, limits, restoring, negligible, slacks
+    )
+    return search, theta, phi
+
+
+def _moved(
+    problem: barrier.Barrier,
+    state: _State,
+    step: Iterate,
+    search: line_search.Search,
+    fraction: Array,
+) -> Iterate:
+    stages, iterate = problem.stages, state.iterate
+    z = iterate.z + search.size * step.z
+    # Angles stay on the branch of the step before.
+    turns = stages.whole_turns(jnp.diff(z[:, stages.ny :], axis=0))
+    costate_size = jnp.where(state.fresh, 1.0, search.size)
+    duals = iterate.duals + newton.to_boundary(iterate.duals, step.duals, fraction) * step.duals
+    central = problem.mu / search.slacks
+    return Iterate(
+        z - jnp.pad(jnp.cumsum(turns, 0), ((1, 0), (stages.ny, 0))),
+        iterate.costates + costate_size * step.costates,
+        iterate.multipliers + costate_size * step.multipliers,
+        problem.layout.present * jnp.clip(duals, 1e-10 * central, 1e10 * central),
+    )
 
 
 def _switch_phase(state: _State, begin: Array, theta: Array) -> _State:

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ocjax.formulation import linearisation as ln
-from ocjax.formulation.stages import Iterate, Stages
-from ocjax.methods.interior_point.barrier import Give, Layout
+from ocjax.formulation.stages import Iterate
+from ocjax.methods.interior_point.barrier import Barrier
 from ocjax.numerics import riccati
 from ocjax.numerics.autodiff import zeros_of
 
@@ -27,14 +27,11 @@ class Direction(NamedTuple):
 
 
 def direction(
-    stages: Stages,
-    layout: Layout,
+    problem: Barrier,
     lin: ln.Linearisation,
-    give: Give,
     residual: Iterate,
     slacks: Array,
     duals: Array,
-    mu: Array,
     least_shift: Array,
     last_shift: Array,
 ) -> Direction:
@@ -42,6 +39,7 @@ def direction(
 
     `residual` holds the Lagrangian's gradient and the three constraints' residuals.
     """
+    stages, layout, give, mu, _ = problem
     soft_slacks = slacks + give.inequalities * duals
     stiffness = duals / soft_slacks
     offset = layout.present * (mu - duals * (slacks - residual.duals)) / soft_slacks
