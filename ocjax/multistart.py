@@ -73,7 +73,7 @@ class Multistart(eqx.Module):
             if same.any():
                 counts[int(same.argmax())] += 1
             else:
-                leaders.append(i)
+                leaders.append(int(i))
                 counts.append(1)
         return [Extremal(float(cost[i]), n, self._member(i)) for i, n in zip(leaders, counts)]
 

@@ -159,7 +159,7 @@ PROBLEMS = [
     quadrotor,
     cart_pole,
 ]
-# The reactor is a standard test, with the yield 0.6108. Swinging up at all costs far less than staying down.
+# The reactor is a standard test, with the yield 0.6108. A pole left hanging would cost 1e6.
 KNOWN = {batch_reactor: (-0.6109, -0.6107), cart_pole: (0, 100)}
 
 

@@ -1,10 +1,11 @@
-"""Find the function and the time at which a trajectory first meets a non-finite value."""
+"""Name the part of a problem to blame: its first non-finite value, or its worst constraint."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ocjax.formulation.model import Model
+from ocjax.formulation.stages import Stages, Values
 from ocjax.formulation.tracing import Traced
 from ocjax.numerics.kernel import map_rows
 from ocjax.status import Culprit, Part
@@ -43,3 +44,24 @@ def find_non_finite(model: Model, ts: Array, xs: Array, us: Array) -> Culprit:
     rows = [(int(part), i) for part, fn in (running | terminal).items() for i in range(fn.size)]
     part, component = jnp.array(rows)[jnp.argmax(flaws)]
     return Culprit.of(part * jnp.any(flaws > 0), component, jnp.where(early, ts[node], ts[-1]))
+
+
+def worst_constraint(stages: Stages, z: Array, values: Values, tol: float) -> Culprit:
+    """The most violated constraint, the dynamics included, or nobody if all are met."""
+    model, b, n = stages.model, stages.n_bounded, stages.model.n_states
+    bounded = n * ("state_bounds" in model.features)
+    G, at_end = values.inequalities, jnp.arange(len(z))[:, None] == stages.n_steps
+    general = jnp.split(G[:, 2 * b :], [model.path_inequality.size], 1)
+    misses = {
+        Part.step if model.discrete else Part.dynamics: jnp.abs(values.defects[:, :n]),
+        Part.state_bounds: jnp.maximum(G[:, :bounded], G[:, b : b + bounded]),
+        Part.path_inequality: general[0],
+        Part.terminal_inequality: general[1],
+        Part.terminal_equality: at_end * jnp.abs(values.equality),
+    }
+    table = jnp.concatenate(list(misses.values()), 1)
+    labels = [(int(part), i) for part, miss in misses.items() for i in range(miss.shape[1])]
+    node, column = jnp.divmod(jnp.argmax(table), table.shape[1])
+    part, component = jnp.array(labels)[column]
+    time = model.time(stages.mesh[node], stages.duration(z[0]))
+    return Culprit.of(part * (table[node, column] > tol), component, time)

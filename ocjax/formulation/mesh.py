@@ -149,5 +149,5 @@ def equidistribute(mesh: Array, wanted: Array, n_steps: int) -> Array:
     share = jnp.where(wanted.sum() > 0, wanted / wanted.sum(), widths)
     share = (1 - _EVEN_SHARE) * share + _EVEN_SHARE * widths
     cumulative = jnp.cumsum(jnp.pad(share, (1, 0)))
-    inner = polyline(cumulative, mesh[:, None])(np.arange(1, n_steps) / n_steps)
+    inner = polyline(cumulative, mesh[:, None])(jnp.arange(1, n_steps) / n_steps)
     return jnp.concatenate([jnp.zeros(1), inner[:, 0], jnp.ones(1)])

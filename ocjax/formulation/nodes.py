@@ -65,7 +65,8 @@ def _move_multipliers(
     if old.size == new.size:  # the sums would round away the smallest multipliers
         moved = jnp.where(jnp.all(jnp.abs(old - new) < 1e-12), rows, moved)
     widths = np.cumsum([part.shape[1] for part in duals[:2]])
-    return InequalityMultipliers(*jnp.split(moved, widths, 1), *duals[3:])
+    states, controls, path = jnp.split(moved, widths, 1)
+    return duals._replace(state_bounds=states, control_bounds=controls, path=path)
 
 
 def to_iterate(stages: Stages, nodes: Nodes) -> Iterate:

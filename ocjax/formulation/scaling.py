@@ -113,7 +113,7 @@ def _propagate(model: Model, size: Array, rate: Array, jacobian: Array, duration
     """Fill in the sizes that the guess does not show from those of coupled variables."""
     n = model.n_states
     horizon = 1 / jnp.maximum(1 / duration, jnp.diagonal(jacobian))
-    coupling = horizon[:, None] * jacobian * (1 - jnp.eye(*jacobian.shape))
+    coupling = horizon[:, None] * jacobian * (1 - jnp.eye(n, size.size))
     lower, upper = (jnp.concatenate(b) for b in zip(model.state_bounds, model.control_bounds))
     room = jnp.maximum(jnp.abs(lower), jnp.abs(upper))
     drift = jnp.pad(horizon * rate, (0, model.n_controls))

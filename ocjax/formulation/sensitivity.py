@@ -60,7 +60,7 @@ def _solve(stages: Stages, iterate: Iterate, active: Array, rhs: Iterate) -> Ite
     # The tiny shift lets a control that has no effect at all stay where it is.
     shift = ln.last_control(stages) * epsilon() ** 0.5 + epsilon() ** 1.2
 
-    def with_first_row(rows: Array, first: Array) -> Array:
+    def with_first_row(rows: Array, first: Array | float) -> Array:
         return jnp.where((jnp.arange(len(rows)) == 0)[:, None] & free, first, rows)
 
     def approximate(b: Iterate) -> Iterate:

@@ -41,7 +41,8 @@ def _newton_step(field: Field, increments: Array, data: Any, rhs: Array | None) 
     """Solve the linearised collocation equations for `rhs`, by default their own residual."""
 
     def residual(increments: Array) -> tuple[Array, Array]:
-        return (_residual(field, increments, data),) * 2
+        value = _residual(field, increments, data)
+        return value, value
 
     jacobian, value = jax.jacfwd(residual, has_aux=True)(increments)
     rhs = value if rhs is None else rhs

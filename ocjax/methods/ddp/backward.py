@@ -71,7 +71,7 @@ def backward_pass(
 
     def stage(carry: tuple, row: tuple) -> tuple[tuple, tuple]:
         V, S, a, convex = carry
-        best, slope = _minimise(stages, *row, V, S, shift, box, convex, gauss_newton)
+        best, slope = _minimise(stages, row, V, S, shift, box, convex, gauss_newton)
         V, S, gains, change = _close(best.Q, best.S, best.proposal, ny)
         a += best.value + change
         control = best.u + best.proposal.step
@@ -86,7 +86,7 @@ def backward_pass(
     if basis.shape[1]:
         Q, S = riccati.open_initial_state(V, S, basis, jnp.zeros(ny))
         size = len(Q)
-        Q += shift * jnp.eye(*Q.shape)
+        Q += shift * jnp.eye(len(Q), Q.shape[1])
         if stages.model.free_time:  # the expansion cannot be trusted to change it by more
             is_duration, y = jnp.arange(stages.nz) == ny - 1, nominal.z[0]
             lower = jnp.where(is_duration, jnp.maximum(lower, y / _MOST_STRETCH), lower)
@@ -96,7 +96,8 @@ def backward_pass(
         _, S, gains, change = _close(Q, S, proposal, 0)
         initial = basis @ jnp.concatenate([gains[:, :-1], proposal.step[:, None]], 1)
         a, convex = a + change, convex & proposal.minimum
-    return Backward(Vs, Ss, As, *outs[3:], initial, S, a, convex & jnp.isfinite(a))
+    controls, gains, slopes = outs[3:]
+    return Backward(Vs, Ss, As, controls, gains, slopes, initial, S, a, convex & jnp.isfinite(a))
 
 
 def _close(Q: Array, S: Array, proposal: BoxStep, n: int) -> tuple[Array, Array, Array, Array]:
@@ -110,17 +111,14 @@ def _close(Q: Array, S: Array, proposal: BoxStep, n: int) -> tuple[Array, Array,
     rows = jnp.pad(proposal.free, (n, 0), constant_values=True)
     columns = jnp.pad(rows, (0, Q.shape[1] - size), constant_values=True)
     V, S, gains, _ = riccati.minimise(
-        jnp.where(rows[:, None] & columns, Q, jnp.eye(*Q.shape)), S, n
+        jnp.where(rows[:, None] & columns, Q, jnp.eye(len(Q), Q.shape[1])), S, n
     )
     return V, S, gains, change
 
 
 def _minimise(
     stages: Stages,
-    interval: Array,
-    z: Array,
-    following: Array,
-    cost: Array,
+    stage: tuple[Array, ...],
     V: Array,
     S: Array,
     shift: Array,
@@ -129,6 +127,7 @@ def _minimise(
     gauss_newton: bool,
 ) -> tuple[_Candidate, Array]:
     """Search for the control that minimises (17). Also gives the slope at the nominal control."""
+    interval, z, following, cost = stage
     ny, nz, periodic = stages.ny, stages.nz, stages.scales.periodic
     nominal, weight = z[ny:], shift * (interval[1] - interval[0])
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ocjax.formulation import linearisation as ln
+from ocjax.formulation.diagnosis import worst_constraint
 from ocjax.formulation.stages import Iterate, Stages, Values
 from ocjax.methods import loop
 from ocjax.methods.ddp import forward
@@ -15,7 +16,7 @@ from ocjax.methods.ddp.value_function import value_function
 from ocjax.methods.direct import DirectMethod, Found, Origin
 from ocjax.numerics.autodiff import select, zeros_of
 from ocjax.numerics.linalg import epsilon, largest
-from ocjax.status import Culprit, Part, Status, first_of
+from ocjax.status import Status, first_of
 
 _FIRST_SHIFT = 1e-2
 _NEGLIGIBLE_SHIFT = 1e-3
@@ -87,12 +88,7 @@ class DDP(DirectMethod):
         latest = (jnp.maximum(a, b) for a, b in zip(best[-2:], outcome.state[-2:]))
         details = value_function(stages, back, best.penalty, (best.shift, *latest))
         iterate, values, _ = _first_order_point(stages, best, back)
-        culprit = Culprit.of()
-        if values.equality.size:
-            missed = outcome.residuals.constraint > self._tolerance
-            end = stages.model.time(jnp.ones(()), stages.duration(iterate.z[0]))
-            worst = jnp.argmax(jnp.abs(values.equality))
-            culprit = Culprit.of(missed * int(Part.terminal_equality), worst, end)
+        culprit = worst_constraint(stages, iterate.z, values, self._tolerance)
         found = Found(iterate, values.cost, values.inequalities, culprit, details)
         return outcome._replace(best=found)
 

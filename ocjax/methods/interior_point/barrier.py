@@ -15,7 +15,6 @@ from ocjax.formulation.stages import Iterate, Stages, Values
 from ocjax.methods.direct import Origin
 from ocjax.numerics.autodiff import select
 from ocjax.numerics.linalg import largest
-from ocjax.status import Culprit, Part
 
 FIRST_MU = 0.1
 _PUSH = 1e-2  # how far inside its bounds a cold start lies
@@ -137,24 +136,3 @@ def centred(
     slacks = jnp.where(warm, jnp.maximum(room, mu / duals), cold)
     duals = jnp.where(warm & (N * iterate.duals > room), duals, mu / slacks)
     return jnp.where(layout.present, slacks, 1.0), jnp.where(layout.present, duals, 0.0)
-
-
-def worst_constraint(stages: Stages, z: Array, values: Values) -> Culprit:
-    """The most violated of the user's constraints, or the dynamics if they miss by more."""
-    model, N = stages.model, stages.n_steps
-    n, q, r = model.n_states, model.path_inequality.size, model.terminal_inequality.size
-    general = values.inequalities[:, 2 * stages.n_bounded :]
-    at_end = jnp.arange(N + 1)[:, None] == N
-    table = jnp.concatenate(
-        [jnp.abs(values.defects[:, :n]), general, at_end * jnp.abs(values.equality)], 1
-    )
-    sizes = {
-        Part.step if model.discrete else Part.dynamics: n,
-        Part.path_inequality: q,
-        Part.terminal_inequality: r,
-        Part.terminal_equality: values.equality.size,
-    }
-    labels = jnp.array([(int(part), i) for part, size in sizes.items() for i in range(size)])
-    node, column = jnp.divmod(jnp.argmax(table), table.shape[1])
-    time = model.time(stages.mesh[node], stages.duration(z[0]))
-    return Culprit.of(labels[column, 0], labels[column, 1], time)

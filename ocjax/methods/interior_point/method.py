@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ocjax.formulation import linearisation as ln
+from ocjax.formulation.diagnosis import worst_constraint
 from ocjax.formulation.stages import Iterate, Stages, Values
 from ocjax.methods import loop
 from ocjax.methods.direct import DirectMethod, Found, Origin
@@ -16,7 +17,7 @@ from ocjax.methods.interior_point.barrier import FIRST_MU, Layout
 from ocjax.methods.interior_point.line_search import Filter
 from ocjax.numerics.autodiff import select
 from ocjax.numerics.linalg import epsilon, largest
-from ocjax.status import Culprit, Status, first_of
+from ocjax.status import Status, first_of
 
 _SHORT_STEP = 0.02
 _PATIENCE = 12  # short steps in a row before feasibility is restored
@@ -50,8 +51,7 @@ class InteriorPoint(DirectMethod):
         advance = functools.partial(_advance, stages, layout, tol)
         outcome = loop.iterate(self, examine, advance, state, (iterate, blank), log)
         best, values = outcome.best
-        missed = jnp.maximum(outcome.residuals.dynamics, outcome.residuals.constraint) > tol
-        culprit = select(missed, barrier.worst_constraint(stages, best.z, values), Culprit.of())
+        culprit = worst_constraint(stages, best.z, values, tol)
         return outcome._replace(best=Found(best, values.cost, values.inequalities, culprit))
 
 
