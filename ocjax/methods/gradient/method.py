@@ -6,10 +6,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ocjax import inputs
+from ocjax.formulation.diagnosis import worst_constraint
 from ocjax.formulation.stages import Iterate, Stages
 from ocjax.methods import loop
 from ocjax.methods.direct import DirectMethod, Found, Origin
-from ocjax.methods.gradient import diagnosis
+from ocjax.methods.gradient.lock_in import locked_in
 from ocjax.methods.gradient.multipliers import FIRST_WEIGHT, Plan, Subproblem
 from ocjax.methods.gradient.objective import Evaluation, Objective, Terms
 from ocjax.methods.gradient.penalties import Schedule, in_user_units
@@ -147,10 +148,10 @@ class GradientMethod(DirectMethod):
             record[:, 3:],
         )
         iterate, values = objective.iterate(at, terms)
-        status, culprit = outcome.status, diagnosis.worst_constraint(stages, iterate.z, values, tol)
+        status, culprit = outcome.status, worst_constraint(stages, iterate.z, values, tol)
         culprit = select(status == Status.unbounded, Culprit.of(), culprit)
         if stages.model.free_time and (objective.has_inequalities or values.equality.size):
-            locked = diagnosis.locked_in(outcome, details.final_times - stages.model.initial_time)
+            locked = locked_in(outcome, details.final_times - stages.model.initial_time)
             locked &= ~jnp.any(objective.is_time & (at.w <= objective.lower))
             status = first_of((locked, Status.final_time_locked), otherwise=status)
         found = Found(iterate, values.cost, values.inequalities, culprit, details)
