@@ -50,7 +50,7 @@ class Chain(NamedTuple):
             return _triangularise(matrix, b)
 
         def eliminate(carry: tuple, link: tuple) -> tuple[tuple, tuple]:
-            R, b = reduce(*carry, *link, D)
+            R, b = reduce(carry[0], carry[1], link[0], link[1], D)
             return (R[D:, D:], b[D:]), (R[:D], b[:D])
 
         def substitute(following: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -1,6 +1,7 @@
 """What to check before shooting, and what to look for after it fails."""
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array

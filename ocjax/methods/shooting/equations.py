@@ -123,7 +123,7 @@ class Equations(eqx.Module):
             through += C[:, 2 * n, None] * jnp.eye(self._block_size)[-1]
         last = jnp.concatenate([through, C[:, 2 * n + 1 :]], 1)
 
-        def initial(w: Array) -> tuple[Array, Array]:
+        def initial(w: Array) -> tuple[Array, ...]:
             r = jnp.zeros(0) if self._skipped else boundary.initial(w * boundary.units)
             return (jnp.append(r, jnp.sum(w[n:] ** 2) / 2 - 0.5) if self.normalised else r,) * 2
 
@@ -157,7 +157,7 @@ class Equations(eqx.Module):
         boundary, (model, scales) = self.boundary, self._parts
         n, p = model.n_states, model.terminal_equality.size
 
-        def terminal(z: Array) -> tuple[Array, Array]:
+        def terminal(z: Array) -> tuple[Array, ...]:
             w, T, rest = z[: 2 * n] * boundary.units, z[2 * n], z[2 * n + 1 :]
             weight = rest[p] if self.normalised else 1.0
             multipliers = rest[:p] * boundary.multiplier_units
