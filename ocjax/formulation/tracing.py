@@ -109,7 +109,7 @@ def _check_indices(name: str, jaxpr: Any, signature: str) -> None:
                 if value is not None and not -length <= value < length:
                     label = arguments.get(array, "array")
                     raise ValueError(
-                        f"{name} reads {label}[{value}], but {label} has length {length}"
+                        f"{name} reads {label}[{int(value)}], but {label} has length {length}"
                     )
 
 
