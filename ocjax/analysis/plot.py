@@ -80,7 +80,6 @@ def plot(
     control_axes[m].legend(fontsize="small")
     for axes in figure.axes:
         axes.grid(alpha=0.25)
-    figure.align_ylabels()
     return figure
 
 
