@@ -4,11 +4,13 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 
-from ocjax import inputs
 from ocjax.models.common import choose, elapsed_time
 from ocjax.problem import Free, Problem
 
@@ -166,13 +168,18 @@ def orbital_injection(
         "true_anomaly": true_anomaly,
         "mu": mu,
     }
-    args: dict[str, Any] = {name: inputs.as_scalar(name, v) for name, v in elements.items()}
-    state = inputs.as_vector("initial_state", initial_state)
+    args: dict[str, Any] = {name: jnp.asarray(v, float).reshape(()) for name, v in elements.items()}
+    state = jnp.asarray(initial_state, float).ravel()
     if state.size != 6:
         raise ValueError(f"initial_state has length {state.size}; expected position and velocity")
+    if not callable(thrust):
+        raise TypeError(f"thrust must be a function (t, args); got {thrust!r}")
+    # As a `Partial` a function is no leaf, so the problem passes through `jax.jit`.
     args |= {
-        "conditions": _conditions(constraints, periapsis, apoapsis, inclination),
-        "thrust": inputs.as_function("thrust", thrust, "(t, args)"),
+        "conditions": [
+            Partial(f) for f in _conditions(constraints, periapsis, apoapsis, inclination)
+        ],
+        "thrust": thrust if isinstance(thrust, eqx.Module | Partial) else Partial(thrust),
         "throttle": 1.0,
         "exhaust_speed": 4.18,
         "burnout_time": 1100.0,
@@ -192,9 +199,16 @@ def orbital_injection(
     )
 
 
+def _known(value: Any) -> float | None:
+    try:
+        return np.asarray(value).item()
+    except jax.errors.TracerArrayConversionError:
+        return None
+
+
 def _conditions(constraints: Any, *elements: Any) -> tuple:
     """Independent conditions for the target. Traced elements count as a general orbit's."""
-    low, high, inclination = map(inputs.known, elements)
+    low, high, inclination = map(_known, elements)
     if low is not None and high is not None and not 0 < low <= high:
         raise ValueError(f"expected 0 < periapsis <= apoapsis; got {low} and {high}")
     circular = low is not None and high is not None and high - low <= 1e-9 * high
