@@ -1,3 +1,4 @@
+import gc
 import os
 
 # Nearly all of the suite's time is compilation, so XLA is told not to optimise. Set XLA_FLAGS,
@@ -14,6 +15,7 @@ import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
+gc.set_threshold(100_000, 50, 100)  # tracing makes many objects, and few of them are garbage
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 

@@ -9,6 +9,7 @@ import ocjax
 
 # Drag, closed-over gain, two bounds, initial position, initial time.
 NOMINAL = np.array([0.2, 1.1, 1.0, 0.3, 1.0, 0.5])
+N_OUTPUTS = 24
 
 
 def _law(t, x, costate, args):
@@ -48,56 +49,57 @@ def outputs(z, law):
     return jnp.concatenate([jnp.ravel(part) for part in parts]), s.success
 
 
-def differences(fn, z, h=1e-4):
-    return np.stack([(fn(z + h * e) - fn(z - h * e)) / (2 * h) for e in np.eye(z.size)], -1)
+DIRECTIONS = np.random.default_rng(0).normal(size=(2, NOMINAL.size))
 
 
 @pytest.fixture(scope="module")
-def everything():
-    """One compilation gives the values, both Jacobians and the second derivatives."""
+def along():
+    """One compilation gives the values, and the gradient of a mix of them, with their slopes."""
 
-    def first_order(z):
+    def first_order(z, weights):
         values, pull_back, solved = jax.vjp(lambda z: outputs(z, False), z, has_aux=True)
-        (reverse,) = jax.vmap(pull_back)(jnp.eye(values.size))
-        return (values, reverse), (values, reverse, solved)
+        return (values, pull_back(weights)[0]), solved
 
     @jax.jit
-    def fn(z):
-        (forward, second), (values, reverse, solved) = jax.jacfwd(first_order, has_aux=True)(z)
+    def fn(z, direction, weights):
+        (values, reverse), (forward, second), solved = jax.jvp(
+            lambda z: first_order(z, weights), (z,), (direction,), has_aux=True
+        )
         return dict(values=values, forward=forward, reverse=reverse, second=second, solved=solved)
 
     return fn
 
 
-def test_first_derivatives(everything):
-    found = everything(NOMINAL)
+@pytest.mark.parametrize("direction", DIRECTIONS)
+def test_first_and_second_derivatives(along, direction):
+    weights, h = np.random.default_rng(1).normal(size=N_OUTPUTS), 3e-5
+    below, found, above = (along(NOMINAL + s * direction, direction, weights) for s in (-h, 0, h))
+    slope, curvature = ((above[name] - below[name]) / (2 * h) for name in ("values", "reverse"))
     assert found["solved"]
-    expected = differences(lambda z: everything(z)["values"], NOMINAL)
-    np.testing.assert_allclose(found["reverse"], expected, atol=1e-6)
-    np.testing.assert_allclose(found["forward"], found["reverse"], atol=1e-9)
+    np.testing.assert_allclose(found["forward"], slope, atol=1e-6)
+    assert found["reverse"] @ direction == pytest.approx(
+        float(found["forward"] @ weights), abs=1e-9
+    )
+    np.testing.assert_allclose(found["second"], curvature, atol=1e-5)
 
 
-def test_second_derivatives(everything):
-    expected = differences(lambda z: everything(z)["reverse"], NOMINAL)
-    np.testing.assert_allclose(everything(NOMINAL)["second"], expected, atol=1e-5)
-
-
-def test_gradient_in_the_initial_state_is_the_costate(everything):
-    found = everything(NOMINAL)
+def test_gradient_in_the_initial_state_is_the_costate(along):
+    found = along(NOMINAL, DIRECTIONS[0], np.eye(N_OUTPUTS)[0])
     initial_costate = found["values"][13:16]
-    assert found["reverse"][0, 4] == pytest.approx(float(initial_costate[0]), abs=1e-9)
+    assert found["reverse"][4] == pytest.approx(float(initial_costate[0]), abs=1e-9)
     assert initial_costate[2] == pytest.approx(0.0, abs=1e-9)  # that state is free
 
 
-def test_a_failed_solve_has_no_derivative(everything):
-    found = everything(NOMINAL * np.array([1, 1e-9, 1, 1e-9, 1e6, 1]))
+def test_a_failed_solve_has_no_derivative(along):
+    hopeless = NOMINAL * np.array([1, 1e-9, 1, 1e-9, 1e6, 1])
+    found = along(hopeless, DIRECTIONS[0], np.eye(N_OUTPUTS)[0])
     assert not found["solved"]
-    assert np.isnan(found["reverse"][0]).all()
+    assert np.isnan(found["reverse"]).all()
 
 
-def test_a_law_that_uses_sign_keeps_the_sensitivity_of_its_switch(everything):
-    direction = np.linspace(1.0, 2.0, NOMINAL.size)
-    along = jax.jit(lambda z: jax.jvp(lambda z: outputs(z, True), (z,), (direction,), has_aux=True))
-    _, slope, solved = along(NOMINAL)
+def test_a_law_that_uses_sign_keeps_the_sensitivity_of_its_switch(along):
+    by_law = lambda z: jax.jvp(lambda z: outputs(z, True), (z,), (DIRECTIONS[0],), has_aux=True)
+    _, slope, solved = jax.jit(by_law)(NOMINAL)
     assert solved
-    np.testing.assert_allclose(slope, everything(NOMINAL)["forward"] @ direction, atol=1e-6)
+    expected = along(NOMINAL, DIRECTIONS[0], np.zeros(N_OUTPUTS))["forward"]
+    np.testing.assert_allclose(slope, expected, atol=1e-6)

@@ -22,7 +22,7 @@ _COLLAPSE = 0.3  # of the duration at which it began
 _MOST_IDLE = 3  # iterations in a row with no step possible
 _MOST_IDLE_UPDATES = 50  # the same while raising the weights may yet help
 _MOST_RAISED = 1e4  # times eps ** -0.3, before the constraints are given up
-_DIVERGED = 1e12
+_DIVERGED = 1e8  # rounding keeps a first-order search from going much further
 
 
 class Subproblem(NamedTuple):
@@ -59,7 +59,7 @@ class Plan(NamedTuple):
         exhausted = missed & (raised > _MOST_RAISED * epsilon() ** -0.3)
         diverged = (at.merit < -_DIVERGED) | (largest(at.w) > _DIVERGED)
         # Far enough down an endless slope, rounding alone spoils the constraints.
-        diverged |= exhausted & (at.cost < -(_DIVERGED**0.5))
+        diverged |= exhausted & (at.cost < -0.01 * _DIVERGED)
         idle = sub.idle >= jnp.where(missed & self.update, _MOST_IDLE_UPDATES, _MOST_IDLE)
         return first_of(
             (diverged & jnp.isfinite(at.merit), Status.unbounded),

@@ -42,10 +42,11 @@ class Search(NamedTuple):
 
 
 def backtrack(
-    trial: Callable[[Array], tuple[Array, Array, Array]],
+    trial: Callable[[Array], tuple[Array, Array, Array, Array]],
     longest: Array,
     theta: Array,
     phi: Array,
+    psi: Array,
     slope: Array,
     past: Filter,
     theta_limits: tuple[Array, Array],
@@ -53,23 +54,29 @@ def backtrack(
     trusted: Array,
     slacks: Array,
 ) -> Search:
-    """Halve the step from `longest`. `trial(size)` gives infeasibility, objective and slacks.
+    """Halve the step from `longest`. `trial(size)` gives theta, phi, psi and the slacks.
 
-    A non-finite trial is always rejected. Any other is accepted if `trusted`.
+    They are the infeasibility, the objective, and what the multipliers add to it in the
+    Lagrangian. A non-finite trial is always rejected. Any other is accepted if `trusted`.
     """
     small, large = theta_limits
     noise = 10 * epsilon() * jnp.maximum(jnp.abs(phi), 1.0)
 
     def attempt(search: Search) -> Search:
         size = jnp.where(search.trials == 0, longest, search.size / 2)
-        new_theta, new_phi, slacks = trial(size)
+        new_theta, new_phi, new_psi, slacks = trial(size)
         switching = (slope < 0) & (size * jnp.abs(slope) ** 2.3 > theta**1.1) & (theta <= small)
         by_objective = objective_only | switching
         armijo = new_phi <= phi + _ARMIJO * size * slope + noise
         progress = (new_theta <= (1 - _MARGIN) * theta) | (new_phi <= phi - _MARGIN * theta + noise)
         allowed = jnp.all((new_theta <= past.pairs[:, 0]) | (new_phi <= past.pairs[:, 1] + noise))
         allowed = objective_only | (allowed & (new_theta <= large))
-        good = trusted | (allowed & jnp.where(by_objective, armijo, progress))
+        # Along curved constraints a good step can raise both measures (the Maratos effect). It
+        # still lowers the Lagrangian, which is a fair judge while they nearly hold.
+        nearly_feasible = ~objective_only & (jnp.maximum(theta, new_theta) <= 100 * small)
+        lagrangian = new_phi + new_psi <= phi + psi + 0.1 * size * (slope - psi)
+        good = trusted | (nearly_feasible & (slope < psi) & lagrangian)
+        good |= allowed & jnp.where(by_objective, armijo, progress)
         accepted = good & jnp.isfinite(new_theta) & jnp.isfinite(new_phi)
         return Search(accepted, size, slacks, by_objective, search.trials + 1)
 

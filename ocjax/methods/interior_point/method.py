@@ -22,6 +22,7 @@ from ocjax.status import Status, first_of
 _SHORT_STEP = 0.02
 _PATIENCE = 12  # short steps in a row before feasibility is restored
 _RESTORED = 0.3  # of the infeasibility at which restoration began
+_LEAST_DAMPING = 1e-4
 _MOST_DAMPING = 1e8
 _DIVERGED = 1e12
 _WILD_MULTIPLIER = 1e8
@@ -226,8 +227,10 @@ def _advance(
     moved = _moved(problem, state, direction.step, search, fraction), search.slacks
     iterate, slacks = select(accepted, moved, (state.iterate, state.slacks))
 
-    raised = jnp.maximum(jnp.where(accepted, 3.0, 30.0) * direction.shift, 1e-4)
-    eased = jnp.where(state.damping > 1e-6, state.damping / 10, 0.0)
+    # Where a heavy penalty set the cost's scale, the curvature that matters is far below one.
+    least = _LEAST_DAMPING * jnp.minimum(work.dual_size, 1.0)
+    raised = jnp.maximum(jnp.where(accepted, 3.0, 30.0) * direction.shift, least)
+    eased = jnp.where(state.damping > 0.01 * least, state.damping / 10, 0.0)
     kept = jnp.where(search.trials == 1, eased, state.damping)
     state = state._replace(
         iterate=iterate,
@@ -257,12 +260,17 @@ def _search(
     stages, layout, give, mu, restoring = problem
     (step, d_slacks, shift, _), slacks = direction, state.slacks
 
-    def trial(size: Array) -> tuple[Array, Array, Array]:
+    def psi(values: Values, slacks: Array) -> Any:
+        parts = zip(barrier.misses(layout, values, slacks), state.iterate[1:], step[1:])
+        return sum(jnp.sum(miss * (dual + change)) for miss, dual, change in parts)
+
+    def trial(size: Array) -> tuple[Array, Array, Array, Array]:
         values = stages.evaluate(state.iterate.z + size * step.z)
         # Raising a slack to the room that its constraint really has can only help.
         room = jnp.where(layout.present, layout.widening - values.inequalities, 0.0)
         moved = jnp.maximum(slacks + size * d_slacks, layout.soft * room)
-        return barrier.infeasibility(layout, values, moved), problem.objective(values, moved), moved
+        theta, phi = barrier.infeasibility(layout, values, moved), problem.objective(values, moved)
+        return theta, phi, psi(values, moved), moved
 
     def slope_of_squares() -> Any:
         parts = zip(barrier.misses(layout, lin.values, slacks), give, step[1:], residual[1:])
@@ -279,7 +287,17 @@ def _search(
     negligible = (largest(step.z) < epsilon() ** 0.35) & (shift == 0)
     limits = 1e-4 * state.first_theta, 1e2 * state.first_theta
     search = line_search.backtrack(
-        trial, longest, theta, phi, slope, state.filter, limits, restoring, negligible, slacks
+        trial,
+        longest,
+        theta,
+        phi,
+        psi(lin.values, slacks),
+        slope,
+        state.filter,
+        limits,
+        restoring,
+        negligible,
+        slacks,
     )
     return search, theta, phi
 
