@@ -6,15 +6,15 @@ import statistics
 import subprocess
 import sys
 import tempfile
-import time
 
 import jax
 
 import ocjax
 from benchmarks.common import table, timed
 from benchmarks.shooting import diffrax_solver
+from ocjax.inputs import Sealed
+from ocjax.solve import _solve, checked_method
 
-entry = sys.modules["ocjax.solve"]
 COSTATE = [-1.5, -0.7, -1.7]
 CALLS = {
     "`solve(problem)`": (None, None),
@@ -33,19 +33,9 @@ def first_call(name):
     guess = costate and ocjax.Guess(costate=costate)
     first, solution = timed(lambda: ocjax.solve(problem, method, guess))
     assert solution.success and abs(solution.cost + 1.5252463) < 1e-4
-    inside = []
-    program = entry._solve
-
-    def clocked(*args):
-        result = program(*args)
-        dispatched = time.perf_counter()
-        result.cost.block_until_ready()
-        inside.append(time.perf_counter() - dispatched)
-        return result
-
-    entry._solve = clocked
-    totals = [timed(lambda: ocjax.solve(problem, method, guess).cost)[0] for _ in range(50)]
-    return first, statistics.median(total - waited for total, waited in zip(totals, inside))
+    arguments = checked_method(method), Sealed.of((problem, guess or ocjax.Guess()))
+    plain, bare = lambda: ocjax.solve(problem, method, guess).cost, lambda: _solve(*arguments).cost
+    return first, statistics.median(timed(plain)[0] - timed(bare)[0] for _ in range(100))
 
 
 def in_new_process(name, cache):

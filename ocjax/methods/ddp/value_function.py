@@ -2,14 +2,13 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ocjax.formulation.stages import Stages
 from ocjax.methods.ddp.backward import Backward
 from ocjax.numerics.kernel import map_rows
-from ocjax.numerics.linalg import epsilon
+from ocjax.numerics.linalg import epsilon, solve_definite
 
 
 class ValueFunction(NamedTuple):
@@ -42,8 +41,8 @@ def value_function(stages: Stages, back: Backward, penalty: Array, counts: tuple
         if p == 0:
             return V_xx, V_xk, V_kk, beta_1, beta_2, beta_1
         floor = epsilon() * (1 + jnp.abs(jnp.diagonal(V_kk)))
-        pair = jnp.stack([jnp.eye(p) + penalty * V_kk, jnp.diag(floor) - V_kk])
-        undo, inverse = jax.vmap(jnp.linalg.inv)(pair)
+        undo, _ = solve_definite(jnp.eye(p) + penalty * V_kk, jnp.eye(p))
+        inverse, _ = solve_definite(jnp.diag(floor) - V_kk, jnp.eye(p))
         gain = beta_1 + beta_2 @ inverse @ V_xk.T
         plain = V_xk @ undo
         V_xx, beta_1 = V_xx - penalty * plain @ V_xk.T, beta_1 - penalty * beta_2 @ plain.T
