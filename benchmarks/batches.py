@@ -1,4 +1,4 @@
-"""Throughput and memory of `ocjax.batch`, each contestant in a process of its own (Linux)."""
+"""Throughput of `ocjax.batch`, each contestant in a process of its own (Linux)."""
 
 import json
 import os
@@ -26,17 +26,17 @@ def shooting(count, solve_all):
     return count / seconds, float(np.mean(success & (np.abs(radius - RADIUS) < 1e-7)))
 
 
-def ours_shooting(*counts):
+def ours_shooting(count):
     solve = ocjax_solver()
     solve_all = lambda costates: ocjax.batch(solve, costates, chunk_size=64)
     solve_all(random_costates(64))
-    rates = [shooting(int(count), solve_all) for count in counts]
-    return rates, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    rate = shooting(int(count), solve_all)
+    return rate, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
 def diffrax_shooting():
     solve_all = jax.jit(jax.vmap(diffrax_solver(robust=True)))
-    return shooting(4096, solve_all.lower(random_costates(4096)).compile())
+    return shooting(512, solve_all.lower(random_costates(512)).compile())
 
 
 def ours_direct():
@@ -68,8 +68,8 @@ def result(process):
 
 
 def run():
-    (ours, many), memory = result(launch(ours_shooting, 4096, 100_000))
-    (one_core,), _ = result(launch(ours_shooting, 4096, cores=CORES[:1]))
+    ours, _ = result(launch(ours_shooting, 4096))
+    one_core, _ = result(launch(ours_shooting, 4096, cores=CORES[:1]))
     diffrax, direct = result(launch(diffrax_shooting)), result(launch(ours_direct))
     workers = [launch(fatrop_direct, rank) for rank in range(len(CORES))]
     rates, shares = zip(*map(result, workers))
@@ -81,8 +81,7 @@ def run():
     rows = [
         row("4,096 shooting starts", "`ocjax.batch`", ours),
         row("", "the same on one core", one_core, ours),
-        row("", "`vmap` of diffrax with optimistix", diffrax, ours),
-        row("100,000 shooting starts", f"`ocjax.batch`, peak memory **{memory:.2f} GB**", many),
+        row("", "`vmap` of diffrax with optimistix, on 512 of them", diffrax, ours),
         row("1,024 direct solves", "`ocjax.batch`", direct),
         row("", "Fatrop, a process on each core", (sum(rates), np.mean(shares)), direct),
     ]
