@@ -45,6 +45,19 @@ def test_fused_loop_matches_plain_jax(name):
     assert_allclose(jax.jit(lambda z: kernel.fuse(loop, z))(DATA), jax.jit(loop)(DATA), 1e-9)
 
 
+def test_sines_of_a_steering_angle_come_from_its_sides():
+    def direction(sides):
+        y, x = sides
+        u = jnp.array([x + 1, jnp.arctan2(y, x), jnp.arctan2(x, 2.0)])
+        return jnp.array([jnp.sin(u[1]), jnp.cos(u[1]), jnp.cos(u[2:][0]), jnp.sin(u[::2][1])])
+
+    sizes = np.array([0.0, 1e-200, 0.3, 2.0, 1e200, np.inf, np.nan])
+    sides = np.stack(np.meshgrid(*[np.append(sizes, -sizes)] * 2), -1).reshape(-1, 2)
+    fused = jax.jit(lambda sides: kernel.fuse(lax.map, direction, sides))
+    assert "sine" not in fused.lower(sides).as_text()
+    assert_allclose(fused(sides), jax.vmap(direction)(sides), atol=1e-15)
+
+
 def test_inputs_that_xla_finds_unused_do_not_abort_the_compiler():
     def fn(x, empty, constant):
         return jnp.concatenate([x, constant])[:3] * 2 + empty.sum() + 1

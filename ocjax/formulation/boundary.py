@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ocjax.formulation.hamiltonian import hamiltonian, rates, terminal_function
-from ocjax.formulation.minimiser import Arc, follow, minimising_control
+from ocjax.formulation.minimiser import Arc, acting_control, minimising_control
 from ocjax.formulation.model import Bounds, Model
 from ocjax.formulation.scaling import Scales, estimate_scales
 from ocjax.formulation.start import Start, starting_controls, starting_states
@@ -65,7 +65,7 @@ class Boundary(eqx.Module):
 
     def field(self, t: Array, y: Array, arc: Arc) -> Array:
         """The rate of y = (w, cost so far), with the control following `arc`."""
-        u = follow(self.model, self.scales, t, y[:-1], arc)
+        u = acting_control(self.model, self.scales, t, y[:-1], arc)
         return jnp.append(*rates(self.model, t, y[:-1], u))
 
     def initial(self, w: Array) -> Array:

@@ -78,6 +78,14 @@ def follow(model: Model, scales: Scales, t: Array, w: Array, arc: Arc) -> Array:
     return differentiable_control(model, scales, t, w, arc)
 
 
+def acting_control(model: Model, scales: Scales, t: Array, w: Array, arc: Arc) -> Array:
+    """`follow`, for the dynamics alone: an angle may be whole turns out, which saves time."""
+    if may_switch(model):
+        return follow(model, scales, t, w, arc)
+    assert model.control_law is not None
+    return model.control_law(t, *jnp.split(w, 2))
+
+
 def differentiable_control(model: Model, scales: Scales, t: Array, w: Array, arc: Arc) -> Array:
     """`arc.u`, which must be the arc's control at `(t, w)`, as a function of model, t and w."""
     if model.control_law is None:

@@ -17,6 +17,7 @@ from ocjax.formulation.stages import Iterate, Stages
 from ocjax.formulation.start import Start
 from ocjax.methods.base import Method
 from ocjax.methods.loop import Log, Outcome
+from ocjax.numerics import packing
 from ocjax.numerics.autodiff import select, zeros_of
 from ocjax.solution import Report, Trajectory
 from ocjax.status import Culprit, Part, Status, first_of
@@ -158,7 +159,7 @@ class DirectMethod(Method):
         log = Log.empty(self)
         blank = jnp.full((), jnp.nan, float), *zeros_of(run, model, first, origin, log)[:2]
         carry = jnp.array(True), first, origin, jnp.zeros((), int), log, blank
-        *_, log, (_, point, report) = lax.while_loop(lambda c: c[0], one_pass, carry)
+        *_, log, (_, point, report) = packing.while_first(one_pass, carry)
         history = type(report.history)(*log.rows.T)
         return point, report._replace(n_iterations=log.n_iterations, history=history)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ocjax.methods.base import Method
-from ocjax.numerics import kernel
+from ocjax.numerics import packing
 from ocjax.solution import History, Report, Residuals
 from ocjax.status import Culprit, Status, first_of
 
@@ -103,15 +103,14 @@ def iterate(
             following, size, status = advance(state, work)
             return following, jnp.asarray(size, float), status
 
-        with kernel.outer():
-            state, step_size, status = lax.cond(stop, lambda: (state, step_size, ending), step)
+        state, step_size, status = packing.unless(stop, (state, step_size, ending), step)
         going = ~stop & (status == Status.success)
         return going, state, step_size, status, best, Log(count + going, rows)
 
     nan = jnp.full((), jnp.nan, float)
     best = nan, keep, Residuals(nan, nan, nan, nan)
     carry = jnp.array(True), state, nan, Status.success, best, log or Log.empty(method)
-    _, state, _, status, (_, kept, residuals), log = lax.while_loop(lambda c: c[0], body, carry)
+    _, state, _, status, (_, kept, residuals), log = packing.while_first(body, carry)
     return Outcome(kept, state, status, residuals, log)
 
 

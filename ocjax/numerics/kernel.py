@@ -11,7 +11,7 @@ dozen turns, stay outside too: that costs microseconds a turn and saves most of 
 import functools
 import os
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.core
@@ -23,15 +23,18 @@ from jax.extend import core
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from ocjax.numerics.rewrites import stand_in
+from ocjax.numerics.simplify import map_jaxprs, simplify
 
 T = TypeVar("T")
 
 _OUTER = "ocjax_outer"
 _QUICK_COMPILATION = {
     "xla_disable_hlo_passes": (
-        "while-loop-invariant-code-motion,simplify-while-loops,while-loop-constant-sinking"
+        "while-loop-invariant-code-motion,simplify-while-loops,while-loop-constant-sinking,"
+        "small-while-loop-hoisting"  # it would make one kernel of the outer loops after all
     )
 }
+_OPENED = {"while", "scan", "cond", "jit", "custom_jvp_call"}  # to look for kernels inside
 _LEAST_KERNEL = 3  # equations
 _MOST_KERNEL = 1000  # equations, unless one loop has more
 
@@ -54,7 +57,7 @@ def fuse(fn: Callable[..., T], *args: Any) -> T:
         return fn(*args)
     traced, shapes = jax.make_jaxpr(lambda: fn(*args), return_shape=True)()
     live, _ = dce_jaxpr(traced.jaxpr, [True] * len(traced.jaxpr.outvars), instantiate=True)
-    kernels = _partition(_rewrite(live, {}).item, {})
+    kernels = _partition(live, {})
     call = _one_by_one(lambda *consts: jax.core.eval_jaxpr(kernels, consts))
     return jax.tree.unflatten(jax.tree.structure(shapes), call(*traced.consts))
 
@@ -82,34 +85,12 @@ def outer() -> Any:
 
 def fits(jaxpr: Any) -> bool:
     """Whether `jaxpr` can be part of a kernel."""
-    return on_cpu() and _rewrite(jaxpr, {}).fits
+    return on_cpu() and all(_size(eqn, {}) for eqn in jaxpr.eqns)
 
 
 def map_rows(fn: Callable[..., T], *rows: Any, loop: bool) -> T:
     """`vmap(fn)(*rows)`. Inside a kernel a `loop` compiles sooner and runs faster."""
     return lax.map(lambda row: fn(*row), rows) if loop else jax.vmap(fn)(*rows)
-
-
-def _marked(fn: Callable[..., list[Any]]) -> Callable[..., list[Any]]:
-    """`fn` as a kernel.
-
-    XLA aborts the process if, once simplified, a kernel does not use one of its inputs. So each
-    is also an output, barriers keep XLA from folding either end, and empty ones are not passed.
-    """
-
-    def call(*args: Any) -> list[Any]:
-        @jax.jit
-        def kernel(given: list[Any]) -> list[list[Any]]:
-            filled = [jnp.zeros(a.shape, a.dtype) if x is None else x for x, a in zip(given, args)]
-            # A copy keeps jit from forwarding an input, which would put the mark on its producer.
-            return jax.tree.map(jnp.copy, [fn(*filled), given])
-
-        given = lax.optimization_barrier([x if x.size else None for x in args])
-        outs, structure = jax.tree.flatten(kernel(given))
-        outs[0] = set_xla_metadata(outs[0], xla_cpu_small_call="true", inlineable="false")
-        return structure.unflatten(lax.optimization_barrier(outs))[0]
-
-    return call
 
 
 def _one_by_one(fn: Callable[..., list[Any]]) -> Callable[..., list[Any]]:
@@ -126,87 +107,32 @@ def _one_by_one(fn: Callable[..., list[Any]]) -> Callable[..., list[Any]]:
     return call
 
 
-class _Rewritten(NamedTuple):
-    item: Any
-    fits: bool
-    size: int  # in equations
+def _size(eqn: Any, seen: dict[Any, int]) -> int:
+    """The number of equations in `eqn`, or zero if it must stay outside kernels."""
+    replacement = stand_in(eqn.primitive.name, [var.aval for var in eqn.invars], eqn.params)
+    if replacement is not True:
+        return int(callable(replacement))
+    total = 1
+    for jaxpr in core.jaxprs_in_params(eqn.params):
+        if jaxpr not in seen:
+            sizes = [1, *(_size(inner, seen) for inner in jaxpr.eqns)]
+            seen[jaxpr] = sum(sizes) * all(sizes)
+        if not seen[jaxpr] or _OUTER in str(eqn.source_info.name_stack):
+            return 0
+        total += seen[jaxpr] - 1
+    return total
 
 
-def _map_jaxprs(fn: Callable[[Any], Any], value: Any) -> Any:
-    """Apply `fn` to the jaxprs in an equation's parameter; the same object if none changes."""
-    if isinstance(value, core.Jaxpr):
-        return fn(value)
-    if isinstance(value, core.ClosedJaxpr):
-        inner = fn(value.jaxpr)
-        return value if inner is value.jaxpr else value.replace(jaxpr=inner)
-    if isinstance(value, tuple):
-        parts = [_map_jaxprs(fn, part) for part in value]
-        if any(new is not old for new, old in zip(parts, value)):
-            return getattr(type(value), "_make", tuple)(parts)
-    return value
-
-
-def _with_jaxprs(fn: Callable[[Any], Any], eqn: Any) -> Any:
-    params = {key: _map_jaxprs(fn, value) for key, value in eqn.params.items()}
-    same = all(params[key] is value for key, value in eqn.params.items())
-    return eqn if same else eqn.replace(params=params)
-
-
-def _rewrite(jaxpr: Any, seen: dict[Any, _Rewritten]) -> _Rewritten:
-    """The jaxpr with stand-ins for the primitives that have them."""
-    if jaxpr not in seen:
-        parts = [_rewrite_equation(eqn, seen) for eqn in jaxpr.eqns]
-        same = all(part.item is eqn for part, eqn in zip(parts, jaxpr.eqns))
-        new = jaxpr if same else jaxpr.replace(eqns=[part.item for part in parts])
-        seen[jaxpr] = _Rewritten(new, all(p.fits for p in parts), sum(p.size for p in parts))
-        seen[new] = seen[jaxpr]
-    return seen[jaxpr]
-
-
-def _rewrite_equation(eqn: Any, seen: dict[Any, _Rewritten]) -> _Rewritten:
-    name = eqn.primitive.name
-    if name == "jit" and eqn.params["name"] == "stand_in":
-        return _Rewritten(eqn, True, 1)
-    replacement = stand_in(name, [var.aval for var in eqn.invars], eqn.params)
-    if callable(replacement):
-        avals = tuple((var.aval.shape, var.aval.dtype) for var in eqn.invars)
-        call = _stand_in_call(replacement, avals, tuple(eqn.params.items()), jnp.result_type(int))
-        return _Rewritten(call.replace(invars=eqn.invars, outvars=eqn.outvars), True, 1)
-    inner: list[_Rewritten] = []
-
-    def visit(jaxpr: Any) -> Any:
-        inner.append(_rewrite(jaxpr, seen))
-        return inner[-1].item
-
-    eqn = _with_jaxprs(visit, eqn)
-    fits = replacement and all(part.fits for part in inner)
-    fits = fits and not (inner and _OUTER in str(eqn.source_info.name_stack))
-    return _Rewritten(eqn, fits, 1 + sum(part.size for part in inner))
-
-
-@functools.lru_cache(maxsize=1024)
-def _stand_in_call(fn: Callable[..., Any], avals: tuple, params: tuple, index_type: Any) -> Any:
-    def stand_in(*args: Any) -> list[Any]:
-        return [jnp.copy(out) for out in jax.tree.leaves(fn(*args, **dict(params)))]
-
-    return _call_equation(stand_in, avals)
-
-
-def _call_equation(fn: Callable[..., list[Any]], avals: Any) -> Any:
-    (call,) = jax.make_jaxpr(jax.jit(fn))(*(jax.ShapeDtypeStruct(*a) for a in avals)).eqns
-    return call
-
-
-def _partition(jaxpr: Any, seen: dict[Any, _Rewritten]) -> Any:
+def _partition(jaxpr: Any, seen: dict[Any, int]) -> Any:
     """Gather each run of equations that fit a kernel into a marked call."""
     runs: list[tuple[list[Any], int]] = []  # a size of zero marks what stays outside
     for eqn in jaxpr.eqns:
-        _, fits, size = _rewrite_equation(eqn, seen)
-        if not fits:
-            opens = eqn.primitive.name in ("while", "scan", "cond", "jit", "custom_jvp_call")
-            runs.append(([_with_jaxprs(lambda j: _partition(j, seen), eqn) if opens else eqn], 0))
-        elif runs and 0 < runs[-1][1] <= _MOST_KERNEL - size:
-            runs[-1] = [*runs[-1][0], eqn], runs[-1][1] + size
+        size = _size(eqn, seen)
+        if not size and eqn.primitive.name in _OPENED:
+            eqn = eqn.replace(params=map_jaxprs(lambda inner: _partition(inner, seen), eqn))
+        if size and runs and 0 < runs[-1][1] <= _MOST_KERNEL - size:
+            runs[-1][0].append(eqn)
+            runs[-1] = runs[-1][0], runs[-1][1] + size
         else:
             runs.append(([eqn], size))
     variables = lambda atoms: [atom for atom in atoms if not isinstance(atom, core.Literal)]
@@ -217,9 +143,31 @@ def _partition(jaxpr: Any, seen: dict[Any, _Rewritten]) -> Any:
         invars, outvars = [v for v in used if v not in made], [v for v in made if v in needed]
         needed.update(invars)
         if size >= _LEAST_KERNEL and outvars:
-            body = jaxpr.replace(constvars=[], invars=invars, outvars=outvars, eqns=run)
-            evaluate = _marked(functools.partial(jax.core.eval_jaxpr, body, ()))
-            call = _call_equation(evaluate, [(v.aval.shape, v.aval.dtype) for v in invars])
-            run = [call.replace(invars=invars, outvars=outvars)]
+            run = [_marked(jaxpr.replace(constvars=[], invars=invars, outvars=outvars, eqns=run))]
         eqns[:0] = run
     return jaxpr.replace(eqns=eqns)
+
+
+def _marked(body: Any) -> Any:
+    """An equation that runs `body` as a kernel.
+
+    XLA aborts the process if, once simplified, a kernel does not use one of its inputs. So each
+    is also an output, barriers keep XLA from folding either end, and empty ones are not passed.
+    """
+    simple = simplify(body)
+
+    def call(*args: Any) -> list[Any]:
+        @jax.jit
+        def kernel(given: list[Any]) -> list[list[Any]]:
+            filled = [jnp.zeros(a.shape, a.dtype) if x is None else x for x, a in zip(given, args)]
+            # A copy keeps jit from forwarding an input, which would put the mark on its producer.
+            return jax.tree.map(jnp.copy, [jax.core.eval_jaxpr(simple, (), *filled), given])
+
+        given = lax.optimization_barrier([x if x.size else None for x in args])
+        outs, structure = jax.tree.flatten(kernel(given))
+        outs[0] = set_xla_metadata(outs[0], xla_cpu_small_call="true", inlineable="false")
+        return structure.unflatten(lax.optimization_barrier(outs))[0]
+
+    examples = (jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in body.invars)
+    (eqn,) = jax.make_jaxpr(jax.jit(call))(*examples).eqns
+    return eqn.replace(invars=body.invars, outvars=body.outvars)
