@@ -20,6 +20,7 @@ from ocjax.formulation.hamiltonian import hamiltonian, rates, terminal_function
 from ocjax.formulation.minimiser import Arc, differentiable_control, held_control, may_switch
 from ocjax.formulation.model import Model
 from ocjax.numerics import kernel
+from ocjax.numerics.autodiff import zeros_of
 from ocjax.numerics.least_squares import Chain
 from ocjax.numerics.linalg import epsilon, largest
 
@@ -233,6 +234,27 @@ def _response(boundary: Boundary, ends: Array, ws: Array, places: _Place) -> tup
     return A, jnp.where(change <= epsilon() ** 0.6, S, jnp.nan)
 
 
+def _responses(boundary: Boundary, intervals: tuple, empty: Array) -> tuple[Array, Array]:
+    """`_response` of each interval. The unused ones, often most of them, are all alike."""
+    response = jax.jit(functools.partial(_response, boundary))
+    if not kernel.on_cpu():
+        return jax.vmap(response)(*intervals)
+
+    def next_one(previous: tuple, row: tuple) -> tuple[tuple, tuple]:
+        found = lax.cond(row[0], lambda: previous, lambda: response(*row[1]))
+        return found, found
+
+    repeats = jnp.append(False, empty[1:] & empty[:-1]) & (intervals[0][:, 1] == intervals[0][0, 0])
+    blank = zeros_of(response, *jax.tree.map(lambda a: a[0], intervals))
+    return lax.scan(next_one, blank, (repeats, intervals))[1]
+
+
+def _with_feedback(A: Array, given: Array, empty: Array) -> Array:
+    """How an interval's samples move when its defects do, with its first sample held."""
+    picard = lambda _, p: given + _integrate(jnp.sum(A * p[:, None], 2)[None])[0]
+    return lax.cond(empty, lambda: given, lambda: lax.fori_loop(0, _PICARD_STEPS, picard, given))
+
+
 def _solve(transposed: bool, model: Model, extremal: Extremal, rhs: Unknowns) -> Unknowns:
     """Eliminate each interval's inner samples, which leaves a chain in (w, t) at the knots."""
     boundary, n = Boundary(model, extremal.scales), model.n_states
@@ -240,7 +262,8 @@ def _solve(transposed: bool, model: Model, extremal: Extremal, rhs: Unknowns) ->
     blocks = jnp.concatenate([z.nodes, z.knots[:, None]], 1)
     ends = jnp.stack([z.knots[:-1], z.knots[1:]], 1)
     intervals = ends, _samples(z.nodes, z.inner), _places(extremal)
-    A, S = kernel.map_rows(functools.partial(_response, boundary), *intervals, loop=kernel.on_cpu())
+    empty = jnp.diff(z.knots) == 0
+    A, S = _responses(boundary, intervals, empty)
     placing = jax.grad(functools.partial(_knot_condition, boundary))
     rows = kernel.map_rows(placing, blocks[1:-1], _knot_data(extremal), loop=kernel.on_cpu())
     # Where a control only grazes a bound, the knot has no effect and may stay.
@@ -259,8 +282,7 @@ def _solve(transposed: bool, model: Model, extremal: Extremal, rhs: Unknowns) ->
 
     def apply(b: Unknowns) -> tuple[Unknowns, Array]:
         given = _samples(b.nodes, b.inner) * (FRACTIONS > 0)[:, None]
-        picard = lambda _, p: given + _integrate(jnp.sum(A * p[:, :, None], 3))
-        particular = lax.fori_loop(0, _PICARD_STEPS, picard, given)
+        particular = kernel.map_rows(_with_feedback, A, given, empty, loop=kernel.on_cpu())
         linked = jnp.concatenate([particular[:, -1], jnp.append(b.knots[1:-1], 0.0)[:, None]], 1)
         first, last = (b.nodes[0, :n], b.knots[:1]), (b.nodes[0, n:], b.knots[-1:], b.multipliers)
         x, pivot = chain.solve(jnp.concatenate([*first, linked.ravel(), *last]))
