@@ -4,6 +4,7 @@ The problem's own functions are translated from their jaxprs, so both sides solv
 """
 
 import math
+import time
 
 import casadi as ca
 import jax
@@ -79,7 +80,8 @@ def _function(traced):
 def solver(problem, guess, n_steps, integrator, plugin, tol=1e-8):
     """A function that solves the problem with `plugin`, giving (success, cost, iterations).
 
-    Its argument, if any, is added to the guessed controls.
+    Its argument, if any, is added to the guessed controls. Its `build_seconds` leave out the
+    translation from JAX, which a CasADi user would not need.
     """
     model = build_model(problem)
     start = build_start(model, guess or ocjax.Guess(), n_steps)
@@ -88,6 +90,8 @@ def solver(problem, guess, n_steps, integrator, plugin, tol=1e-8):
     f, L, g = map(_function, (model.dynamics, model.running_cost, model.path_inequality))
     ends = model.terminal_cost, model.terminal_equality, model.terminal_inequality
     terminal_cost, equality, inequality = map(_function, ends)
+    model, nodes = jax.device_get((model, nodes))
+    began = time.perf_counter()
     t0, fixed = float(model.initial_time), float(model.duration)
 
     y, u, s = ca.SX.sym("y", n + free), ca.SX.sym("u", m), ca.SX.sym("s")
@@ -111,9 +115,9 @@ def solver(problem, guess, n_steps, integrator, plugin, tol=1e-8):
         bounds = [list(np.asarray(b)) for b in model.state_bounds]
         if k == 0:
             bounds = [[-math.inf] * n, [math.inf] * n]
-        time = [float(b) for b in model.duration_bounds] if k == 0 else [-math.inf, math.inf]
+        span = [float(b) for b in model.duration_bounds] if k == 0 else [-math.inf, math.inf]
         values = list(np.asarray(nodes.xs[k])) + [float(nodes.duration)] * free
-        return declare(values, bounds[0] + time[:1] * free, bounds[1] + time[1:] * free)
+        return declare(values, bounds[0] + span[:1] * free, bounds[1] + span[1:] * free)
 
     def constrain(expression, equal):
         rows.append(expression)
@@ -152,4 +156,5 @@ def solver(problem, guess, n_steps, integrator, plugin, tol=1e-8):
         stats = nlp.stats()
         return stats["success"], found, stats.get("iter_count", 0)
 
+    solve.build_seconds = time.perf_counter() - began
     return solve

@@ -24,6 +24,15 @@ def measure(fn, budget=1.0, most=50):
     return first, statistics.median(times), result
 
 
+def in_turns(fns, rounds=15, calls=8):
+    """Each warm function's median time. They take turns, so that a busy spell slows all alike."""
+    times = [[] for _ in fns]
+    for _ in range(rounds):
+        for fn, own in zip(fns, times):
+            own += [timed(fn)[0] for _ in range(calls)]
+    return [statistics.median(own) for own in times]
+
+
 def milliseconds(seconds):
     value = 1e3 * seconds
     return f"{value:,.0f} ms" if value >= 100 else f"{value:.3g} ms"

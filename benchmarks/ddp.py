@@ -4,7 +4,7 @@ import jax
 
 import ocjax
 from benchmarks import casadi_peer
-from benchmarks.common import measure, milliseconds, table, timed
+from benchmarks.common import in_turns, measure, milliseconds, table, timed
 
 PROBLEM, GUESS = ocjax.models.earth_to_mars(), ocjax.models.earth_to_mars_guess()
 OPTIMA = {100: -1.52572825, 400: -1.52537972}
@@ -15,16 +15,21 @@ def method(n_steps):
 
 
 def against_casadi(n_steps):
-    first, ours, solution = measure(lambda: ocjax.solve(PROBLEM, method(n_steps), GUESS))
+    ddp = method(n_steps)
+    solvers = [lambda: ocjax.solve(PROBLEM, ddp, GUESS)]
+    first, solution = timed(solvers[0])
     assert solution.success and abs(solution.cost - OPTIMA[n_steps]) < 1e-7
-    row = [n_steps, milliseconds(ours), f"{first:.1f} s"]
+    firsts = [first]
     for plugin in ("fatrop", "ipopt"):
-        build, solve = timed(
-            lambda p=plugin: casadi_peer.solver(PROBLEM, GUESS, n_steps, ocjax.Euler(), p)
-        )
-        first, theirs, (success, cost, _) = measure(solve)
+        solve = casadi_peer.solver(PROBLEM, GUESS, n_steps, ocjax.Euler(), plugin)
+        first, (success, cost, _) = timed(solve)
         assert success and abs(cost - OPTIMA[n_steps]) < 1e-7
-        row += [f"{milliseconds(theirs)} (**{theirs / ours:.1f}x**)", f"{build + first:.1f} s"]
+        solvers.append(solve)
+        firsts.append(first + solve.build_seconds)
+    ours, *peers = in_turns(solvers)
+    row = [n_steps, milliseconds(ours), f"{firsts[0]:.1f} s"]
+    for theirs, first in zip(peers, firsts[1:]):
+        row += [f"{milliseconds(theirs)} (**{theirs / ours:.1f}x**)", f"{first:.1f} s"]
     return row
 
 

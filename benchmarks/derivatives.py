@@ -3,7 +3,7 @@
 import jax
 
 import ocjax
-from benchmarks.common import measure, milliseconds, table
+from benchmarks.common import in_turns, milliseconds, table, timed
 
 PROBLEM = ocjax.models.earth_to_mars()
 STARTS = [
@@ -13,22 +13,22 @@ STARTS = [
 ]
 
 
-def row(method, guess):
+def row(method, guess, whole=True):
     def loss(data):
         solution = ocjax.solve(PROBLEM.replace(initial_state=data[0], args=data[1]), method, guess)
-        return solution.cost + (solution.xs**2).mean()
+        return solution.cost + (solution.xs**2).mean() if whole else solution.cost
 
     data = PROBLEM.initial_state, PROBLEM.args
     value, both = jax.jit(loss), jax.jit(jax.value_and_grad(loss))
-    (_, alone, _), (first, together, (_, gradient)) = (
-        measure(lambda f=f: f(data)) for f in (value, both)
-    )
+    first, (_, gradient) = timed(lambda: both(data))
     nudged = [value((data[0].at[0].add(h), data[1])) for h in (1e-4, -1e-4)]
     assert abs((nudged[0] - nudged[1]) / 2e-4 / gradient[0][0] - 1) < 1e-3
+    alone, together = in_turns([lambda: value(data), lambda: both(data)])
     times = map(milliseconds, (alone, together))
-    return type(method).__name__, *times, f"**{together / alone:.2f}**", f"{first:.1f} s"
+    name = type(method).__name__ + ("" if whole else ", of the cost alone")
+    return name, *times, f"**{together / alone:.2f}**", f"{first:.1f} s"
 
 
 def run():
     header = ["Method", "Solve", "Value and gradient", "Ratio", "first call"]
-    return table(header, [row(*start) for start in STARTS])
+    return table(header, [*(row(*start) for start in STARTS), row(*STARTS[-1], whole=False)])

@@ -12,15 +12,17 @@ from benchmarks.common import measure, milliseconds, table, timed
 # The hypersensitive problem has no solution worth timing on a uniform explicit grid.
 CASES = {name: case for name, case in ocjax.models.catalog().items() if name != "hypersensitive"}
 METHOD = ocjax.InteriorPoint(adapt_mesh=False, discretization_tol=1.0)
+NO_MATCH = {True: "another optimum", False: "failed", None: "no answer"}
 PLUGINS = "fatrop", "ipopt"
-PATIENCE = 15  # seconds; Fatrop can loop for ever on a NaN, so the peers run in a process each
+PATIENCE = 40  # seconds; Fatrop can loop for ever on a NaN, so the peers run in a process each
 
 
 def time_peer(name, plugin):
     problem, guess, _ = CASES[name]
-    build, solve = timed(lambda: casadi_peer.solver(problem, guess, 100, ocjax.RK4(), plugin))
-    first, warm, (success, cost, iterations) = measure(solve, budget=0.2)
-    print("\n" + json.dumps([success, cost, iterations, build + first, warm]))
+    solve = casadi_peer.solver(problem, guess, 100, ocjax.RK4(), plugin)
+    first, (success, cost, iterations) = timed(solve)
+    warm = measure(solve, budget=0.3)[1] if success and first < 1 else first
+    print("\n" + json.dumps([success, cost, iterations, solve.build_seconds + first, warm]))
 
 
 def peer(name, plugin):
@@ -28,7 +30,7 @@ def peer(name, plugin):
     try:
         done = subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE, check=True)
     except subprocess.TimeoutExpired:
-        return False, 0, 0, 0, 0
+        return None, 0, 0, 0, 0
     return json.loads(done.stdout.splitlines()[-1])
 
 
@@ -41,7 +43,7 @@ def run():
         for plugin in PLUGINS:
             success, cost, iterations, first, theirs = peer(name, plugin)
             if not success or abs(cost / solution.cost - 1) > 1e-4:
-                row += ["another optimum" if success else "failed", ""]
+                row += [NO_MATCH[success], ""]
                 continue
             ratios[plugin].append(theirs / ours)
             row += [

@@ -3,13 +3,15 @@
 `diffrax_solver`, `ocjax_solver`, `START` and `random_costates` serve other benchmarks too.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.integrate import solve_bvp, solve_ivp
 
 import ocjax
-from benchmarks.common import measure, milliseconds, table
+from benchmarks.common import in_turns, measure, milliseconds, table
 
 START = np.array([-1.5, -0.7, -1.7])
 RADIUS = 1.5252462796
@@ -130,12 +132,12 @@ def _earth_to_mars():
         "diffrax, optimistix Newton": jax.jit(diffrax_solver()),
         "SciPy `solve_bvp`": scipy_solver(),
     }
-    rows, ours = [], None
-    for name, solve in contestants.items():
-        _, warm, (radius, success) = measure(lambda solve=solve: solve(START), most=200)
-        assert success and abs(radius - RADIUS) < TOL, (name, radius)
-        ours = ours or warm
-        rows.append([name, milliseconds(warm), f"{warm / ours:.1f}", f"{abs(radius - RADIUS):.0e}"])
+    calls = [functools.partial(solve, START) for solve in contestants.values()]
+    results, times, rows = [call() for call in calls], in_turns(calls), []
+    for name, (radius, success), warm in zip(contestants, results, times):
+        error = abs(radius - RADIUS)
+        assert success and error < TOL, (name, radius)
+        rows.append([name, milliseconds(warm), f"{warm / times[0]:.1f}", f"{error:.0e}"])
     header = ["Earth to Mars", "Warm", "Times ocjax", "Error in cost"]
     return table(header, rows), contestants["ocjax `Shooting`"]
 

@@ -17,7 +17,7 @@ from ocjax.guess import Guess
 from ocjax.inputs import Sealed
 from ocjax.methods.base import Method
 from ocjax.methods.interior_point import InteriorPoint
-from ocjax.numerics import kernel
+from ocjax.numerics import kernel, trace_cache
 from ocjax.numerics.autodiff import nan_unless
 from ocjax.problem import DiscreteProblem, Problem
 from ocjax.solution import Report, Solution, Trajectory
@@ -126,6 +126,13 @@ def _start_from_direct_solve(model: Model, guess: Any) -> Start:
     return build_start(model, Earlier(found.ts, found.curves, found.multipliers, None), 0)
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _run(method: Method, model: Model, start: Start) -> tuple[Any, Trajectory, Report]:
+    if method.verbose:  # its callback cannot be kept
+        return _run_kernel(method, model, start)
+    return trace_cache.call(_run_kernel, method, model, start)
+
+
 def _run_kernel(method: Method, model: Model, start: Start) -> tuple[Any, Trajectory, Report]:
     def run() -> tuple[Any, Trajectory, Report]:
         point, report = method._run(model, start)
@@ -144,9 +151,6 @@ def _run_kernel(method: Method, model: Model, start: Start) -> tuple[Any, Trajec
         return point, found, report._replace(status=status, culprit=culprit)
 
     return kernel.fuse(run)
-
-
-_run = jax.custom_jvp(_run_kernel, nondiff_argnums=(0,))
 
 
 @_run.defjvp

@@ -58,7 +58,7 @@ def fuse(fn: Callable[..., T], *args: Any) -> T:
     traced, shapes = jax.make_jaxpr(lambda: fn(*args), return_shape=True)()
     live, _ = dce_jaxpr(traced.jaxpr, [True] * len(traced.jaxpr.outvars), instantiate=True)
     kernels = _partition(live, {})
-    call = _one_by_one(lambda *consts: jax.core.eval_jaxpr(kernels, consts))
+    call = one_by_one(lambda *consts: jax.core.eval_jaxpr(kernels, consts))
     return jax.tree.unflatten(jax.tree.structure(shapes), call(*traced.consts))
 
 
@@ -93,7 +93,8 @@ def map_rows(fn: Callable[..., T], *rows: Any, loop: bool) -> T:
     return lax.map(lambda row: fn(*row), rows) if loop else jax.vmap(fn)(*rows)
 
 
-def _one_by_one(fn: Callable[..., list[Any]]) -> Callable[..., list[Any]]:
+def one_by_one(fn: Callable[..., list[Any]]) -> Callable[..., list[Any]]:
+    """`fn`, such that `vmap` of it runs the members one after another."""
     call = custom_vmap(fn)
 
     @call.def_vmap

@@ -204,6 +204,8 @@ NATIVE = frozenset(
     squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor""".split()
 )
 """Primitives known to compile inside a kernel as they are."""
+KNOWN = NATIVE | {"dot_general", "sort", *_REDUCTIONS, *_FACTORISATIONS, *_ALWAYS}
+"""Those, and the ones that have a stand-in."""
 
 
 def stand_in(name: str, avals: list[Any], params: dict[str, Any]) -> Callable[..., Any] | bool:

@@ -1,0 +1,158 @@
+"""Keep a traced solver beside JAX's persistent cache, which saves compiling but not tracing.
+
+An entry is named by a digest of all that could shape the trace: the arguments' structure and
+jaxprs, JAX's settings, the versions in use and this package's source. Where that cannot be told
+for certain, as for a custom derivative, which is Python code, nothing is kept.
+"""
+
+import contextlib
+import dataclasses
+import functools
+import hashlib
+import os
+import pickle
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jax
+import jax.core
+import jax.export
+import numpy as np
+from jax.extend import core
+
+from ocjax.numerics import kernel, rewrites
+
+T = TypeVar("T")
+
+_PACKAGE = Path(__file__).parents[1]
+_PLAIN = rewrites.KNOWN - {"custom_jvp_call", "custom_vjp_call"}
+
+
+class _Opaque(Exception):
+    """A value's effect on a trace cannot be written down."""
+
+
+def call(fn: Callable[..., T], *args: Any) -> T:
+    """`fn(*args)`, for a function of this package that closes over nothing and has no effects."""
+    path = _entry(fn, args)
+    if path is None:
+        return fn(*args)
+    leaves, structure = jax.tree.flatten(args)
+    try:
+        exported, positions = _decoded(path.read_bytes())
+    except Exception:  # a missing entry and a damaged one are both made anew
+        data = _encoded(lambda *leaves: fn(*structure.unflatten(leaves)), leaves)
+        _store(path, data)
+        exported, positions = _decoded(data)
+    results = kernel.one_by_one(exported.call)(*leaves)
+    return jax.tree.map(results.__getitem__, positions)
+
+
+def _entry(fn: Callable[..., Any], args: tuple) -> Path | None:
+    settings = jax.config.values
+    folder = settings["jax_compilation_cache_dir"]
+    if not folder or "://" in str(folder) or not settings["jax_enable_compilation_cache"]:
+        return None
+    if not kernel.on_cpu() or jax.device_count() > 1:
+        return None
+    try:
+        words = [_release(), fn.__qualname__, repr(sorted(settings.items())), *_words(args)]
+    except _Opaque:
+        return None
+    return Path(folder) / "ocjax" / hashlib.sha256(repr(words).encode()).hexdigest()
+
+
+@functools.cache
+def _release() -> str:
+    source = b"".join(path.read_bytes() for path in sorted(_PACKAGE.rglob("*.py")))
+    versions = [version(name) for name in ("jax", "jaxlib", "equinox", "numpy")]
+    return f"{hashlib.sha256(source).hexdigest()} {versions} {sys.version}"
+
+
+def _words(value: Any) -> Iterator[Any]:
+    """A description of arguments. Of arrays only the types count."""
+    yield type(value).__qualname__
+    if isinstance(value, jax.Array):
+        yield repr(jax.typeof(value))
+    elif isinstance(value, core.Jaxpr):
+        yield list(_jaxpr_words(value))
+    elif isinstance(value, tuple | list | frozenset):
+        parts = sorted(value) if isinstance(value, frozenset) else value
+        yield [list(_words(part)) for part in parts]
+    elif dataclasses.is_dataclass(value) and type(value).__module__.startswith("ocjax."):
+        yield [list(_words(getattr(value, field.name))) for field in dataclasses.fields(value)]
+    elif value is None or isinstance(value, int | float | str):
+        yield value
+    else:
+        raise _Opaque
+
+
+def _jaxpr_words(jaxpr: Any) -> Iterator[Any]:
+    numbers: dict[Any, int] = {}
+
+    def atoms(given: Any) -> list[Any]:
+        named = lambda a: (
+            _constant(a.val) if hasattr(a, "val") else numbers.setdefault(a, len(numbers))
+        )
+        return [(repr(atom.aval), named(atom)) for atom in given]
+
+    yield atoms([*jaxpr.constvars, *jaxpr.invars])
+    for eqn in jaxpr.eqns:
+        if eqn.primitive.name not in _PLAIN or eqn.effects:
+            raise _Opaque
+        params = _constant(sorted(eqn.params.items()))
+        yield eqn.primitive.name, params, atoms(eqn.invars), atoms(eqn.outvars)
+    yield atoms(jaxpr.outvars)
+
+
+def _constant(value: Any) -> Any:
+    """A description of what a jaxpr holds. Of arrays every bit counts."""
+    if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+        words = _jaxpr_words(getattr(value, "jaxpr", value))
+        return list(words), _constant(getattr(value, "consts", None))
+    if isinstance(value, tuple | list):
+        return [_constant(part) for part in value]
+    is_code = callable(value) and not isinstance(value, jax.sharding.Mesh)
+    if is_code or isinstance(value, jax.core.Tracer):
+        raise _Opaque
+    if hasattr(value, "__array__"):
+        array = np.asarray(value)
+        return array.shape, array.dtype.name, hashlib.sha256(array.tobytes()).hexdigest()
+    if " at 0x" in repr(value):
+        raise _Opaque
+    return repr(value)
+
+
+def _encoded(fn: Callable[..., Any], leaves: list[Any]) -> bytes:
+    """The function with a flat list for its result, and where each belongs in the real result."""
+    positions = []
+
+    def flat(*leaves: Any) -> list[Any]:
+        results, structure = jax.tree.flatten(fn(*leaves))
+        positions.append(structure.unflatten(range(len(results))))
+        return results
+
+    types = (
+        jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type)
+        for a in map(jax.typeof, leaves)
+    )
+    exported = jax.export.export(jax.jit(flat))(*types)
+    return pickle.dumps((exported.serialize(), positions[0]))
+
+
+def _decoded(data: bytes) -> tuple[jax.export.Exported, Any]:
+    program, positions = pickle.loads(data)
+    return jax.export.deserialize(program), positions
+
+
+def _store(path: Path, data: bytes) -> None:
+    """Write whole or not at all, since other processes may be reading. Failure does no harm."""
+    with contextlib.suppress(OSError):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
+            file.write(data)
+        os.replace(file.name, path)
