@@ -1,5 +1,6 @@
 """Batches on threads, devices and processes; the accelerator path; multistart."""
 
+import gc
 import os
 import signal
 import socket
@@ -49,7 +50,17 @@ def test_batch_needs_a_shared_leading_axis(inputs):
         ocjax.batch(lambda x: x, inputs)
 
 
-def test_an_interrupt_stops_the_remaining_chunks():
+@pytest.fixture
+def interruptible():
+    """A background job ignores SIGINT, and hypothesis's garbage-collector hook can swallow it."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    gc.disable()
+    yield
+    gc.enable()
+    signal.signal(signal.SIGINT, before)
+
+
+def test_an_interrupt_stops_the_remaining_chunks(interruptible):
     seen = []
 
     def record(x):
