@@ -166,8 +166,8 @@ def run():
     mars, solve = _earth_to_mars()
     method = (
         "Medians of warm calls, from the costate (-1.5, -0.7, -1.7) to 1e-8. The peers get "
-        "hand-derived equations and return only the end point; injection starts with the thrust "
-        "along the velocity."
+        "explicit costate equations and return only the end point; injection starts with the "
+        "thrust along the velocity."
     )
     return "\n\n".join([mars, _basin(solve), _injection(), method])
 

@@ -8,13 +8,12 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm.auto import tqdm
 
-from ocjax.inputs import Function, as_count, as_function
+from ocjax.inputs import Function, as_count, as_function, is_traced
 from ocjax.numerics import kernel
 
 _CHUNKS_PER_CORE = 32  # so that no core idles for long at the end
@@ -45,7 +44,7 @@ def batch(
         chunk_size = _default_chunk(size, max(n_threads, len(devices)))
     chunk_size = min(as_count("chunk_size", chunk_size), -(-size // len(devices)))
     width = chunk_size * len(devices)
-    if _is_traced(inputs):
+    if is_traced(inputs):
         return jax.lax.map(fn, inputs, batch_size=chunk_size)
     x64, portable = jax.config.jax_enable_x64, kernel.portable.value  # type: ignore
 
@@ -55,10 +54,10 @@ def batch(
         chunk = jax.tree.map(lambda a: a[rows], inputs)
         with jax.enable_x64(x64), kernel.portable(portable):  # these are local to a thread
             result = _map(fn, chunk) if len(devices) == 1 else _map_on_devices(fn, chunk, devices)
-        return start, result if _is_traced(result) else jax.block_until_ready(result)
+        return start, result if is_traced(result) else jax.block_until_ready(result)
 
     _, first = compute(0)
-    if _is_traced(first):  # under jit, or fn closes over a value that is being differentiated
+    if is_traced(first):  # under jit, or fn closes over a value that is being differentiated
         return jax.lax.map(fn, inputs, batch_size=chunk_size)
     leaves, structure = jax.tree.flatten(first)
     outputs = [np.empty((size, *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
@@ -85,7 +84,7 @@ def _checked(inputs: Any) -> tuple[Any, int]:
 
     def on_host(leaf: Any) -> Any:
         keep = isinstance(leaf, jax.Array) and (
-            _is_traced(leaf) or jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+            is_traced(leaf) or jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
         )
         return leaf if keep else np.asarray(leaf)
 
@@ -95,10 +94,6 @@ def _checked(inputs: Any) -> tuple[Any, int]:
     if len(sizes) != 1 or 0 in sizes:
         raise ValueError(f"inputs must share a leading axis that is not empty; got shapes {shapes}")
     return inputs, sizes.pop()
-
-
-def _is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def _n_cores() -> int:
@@ -123,7 +118,7 @@ def _map_on_devices(fn: Any, chunk: Any, devices: list[Any]) -> Any:
     split = NamedSharding(mesh, PartitionSpec("members"))
     shard = lambda a: jax.make_array_from_callback(a.shape, split, lambda index: a[index])
     result = _sharded_map(mesh)(jax.device_get(fn), jax.tree.map(shard, chunk))
-    return result if _is_traced(result) else jax.tree.map(lambda a: a.addressable_data(0), result)
+    return result if is_traced(result) else jax.tree.map(lambda a: a.addressable_data(0), result)
 
 
 @functools.cache

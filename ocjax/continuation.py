@@ -17,7 +17,7 @@ from ocjax.numerics.autodiff import select
 from ocjax.problem import DiscreteProblem, Problem
 from ocjax.solution import Solution
 from ocjax.solve import solve_quietly
-from ocjax.status import ConvergenceWarning, Status
+from ocjax.status import ConvergenceWarning, Status, converged
 
 _FIRST_STEP = 1 / 8
 _LONGEST_STEP = 1 / 4
@@ -54,7 +54,7 @@ def continuation(
         first = attempt(zero, guess)
 
     # A failure at s = 0 gets one more try, from its best iterate.
-    trial = jnp.where(_converged(first), _FIRST_STEP, zero)
+    trial = jnp.where(converged(first.status), _FIRST_STEP, zero)
     path = _Path(lax.stop_gradient(first), zero, trial, zero + 2, zero, jnp.array(False))
     advance = lambda path: _advance(path, lax.stop_gradient(attempt(path.trial, path.solution)))
     traced = inputs.known(trial) is None
@@ -81,14 +81,10 @@ def _traced(sealed: Sealed, s: Array) -> Solution:
     return solve_quietly(family(s), method, guess)
 
 
-def _converged(solution: Solution) -> Array:
-    """A grid too coarse for a problem on the way may still do for the last."""
-    return solution.success | (solution.status == Status.inaccurate)
-
-
 @jax.jit
 def _advance(path: _Path, attempt: Solution) -> _Path:
-    good, step = _converged(attempt), path.trial - path.reached
+    # A grid too coarse for a problem on the way may still do for the last.
+    good, step = converged(attempt.status), path.trial - path.reached
     step = jnp.minimum(step * jnp.where(good, path.growth, 0.25), _LONGEST_STEP)
     step = jnp.where(good & (step == 0), _FIRST_STEP, step)
     finished = jnp.where(good, path.trial == 1, step < _SHORTEST_STEP)

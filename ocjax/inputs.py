@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import equinox as eqx
@@ -14,11 +15,14 @@ from jax import Array
 MAX_STEPS = 2_000_000
 
 
+def is_traced(tree: Any) -> bool:
+    """Whether any of its values is still being traced."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
 def known(value: Any) -> np.ndarray | None:
     """The value as a NumPy array, or None while it is being traced."""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
-        return None
-    return np.asarray(value)
+    return None if is_traced(value) else np.asarray(value)
 
 
 def as_array(name: str, value: Any, *, finite: bool = True) -> Array:
@@ -107,6 +111,12 @@ def as_parameters(args: Any) -> Any:
     """`args` with its numbers as arrays, so that new values need no new compilation."""
 
     def convert(path: Any, leaf: Any) -> Any:
+        if _hides_numbers(leaf):
+            raise TypeError(
+                f"args{jax.tree_util.keystr(path)} is a {type(leaf).__name__}, which is not a "
+                "pytree, so a change to its numbers would be missed; use a dict, a NamedTuple or "
+                "an equinox Module"
+            )
         if isinstance(leaf, bool) or not isinstance(leaf, int | float | np.ndarray | np.number):
             numbers = known(leaf) if eqx.is_inexact_array(leaf) else None
         else:
@@ -120,6 +130,15 @@ def as_parameters(args: Any) -> Any:
         return leaf
 
     return jax.tree.map_with_path(convert, args)
+
+
+def _hides_numbers(leaf: Any) -> bool:
+    """Whether `leaf` is a mutable record of numbers, which `jit` would take for a constant."""
+    frozen = getattr(getattr(leaf, "__dataclass_params__", None), "frozen", False)
+    if frozen or callable(leaf) or eqx.is_array(leaf) or isinstance(leaf, ModuleType):
+        return False
+    fields = getattr(leaf, "__dict__", {}).items()
+    return any(eqx.is_array_like(value) for name, value in fields if not name.startswith("_"))
 
 
 class _Identity:

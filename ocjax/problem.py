@@ -159,3 +159,9 @@ class DiscreteProblem(BaseProblem):
     def __post_init__(self) -> None:
         super().__post_init__()
         self.n_steps = inputs.as_count("n_steps", self.n_steps, highest=inputs.MAX_STEPS)
+
+
+def check_problem(problem: Any) -> None:
+    """Refuse anything but a problem."""
+    if not isinstance(problem, Problem | DiscreteProblem):
+        raise TypeError(f"problem must be a Problem or a DiscreteProblem; got {problem!r}")

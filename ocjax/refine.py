@@ -13,9 +13,9 @@ from ocjax.formulation import mesh as meshes
 from ocjax.formulation.start import Earlier
 from ocjax.methods.direct import DirectMethod
 from ocjax.problem import DiscreteProblem, Problem
-from ocjax.solution import Solution
+from ocjax.solution import Solution, check_solution
 from ocjax.solve import solve_quietly, warn_on_failure
-from ocjax.status import Status
+from ocjax.status import Status, converged
 
 _MAX_ROUNDS = 10
 _MAX_GROWTH = 32  # in one round; beyond it the error estimate is a poor guide
@@ -35,8 +35,7 @@ def refine(
     this cannot run under `jit`; to differentiate, solve with the result and its `method`.
     """
     tol, max_steps = inputs.as_positive("tol", tol), inputs.as_count("max_steps", max_steps)
-    if not isinstance(solution, Solution):
-        raise TypeError(f"solution must be a Solution; got {solution!r}")
+    check_solution(solution)
     if inputs.known(solution.cost) is None or solution.cost.ndim:
         raise TypeError("refine chooses array sizes, so it takes one solution, outside jit or grad")
     for _ in range(_MAX_ROUNDS):
@@ -44,8 +43,8 @@ def refine(
             break
         method, guess = _finer(solution, tol, max_steps)
         finer = solve_quietly(problem, method, guess)
-        if not _converged(finer):
-            solution = solution if _converged(solution) else finer
+        if not converged(finer.status):
+            solution = solution if converged(solution.status) else finer
             break
         stuck = method.n_steps >= max_steps and finer.discretization_error > (
             0.5 * solution.discretization_error
@@ -57,10 +56,6 @@ def refine(
         solution = eqx.tree_at(lambda s: s.status, solution, Status.inaccurate)
     warn_on_failure(solution)
     return solution
-
-
-def _converged(solution: Solution) -> bool:
-    return bool(solution.success | (solution.status == Status.inaccurate))
 
 
 def _accurate(solution: Solution, tol: float) -> bool:

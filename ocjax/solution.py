@@ -169,6 +169,12 @@ class Solution(eqx.Module):
         return "\n".join(lines if self.success else [*lines, f"  {self.message}"])
 
 
+def check_solution(solution: Any) -> None:
+    """Refuse anything but a solution."""
+    if not isinstance(solution, Solution):
+        raise TypeError(f"solution must be a Solution, from ocjax.solve; got {solution!r}")
+
+
 def status_names(status: Any) -> np.ndarray:
     """The name of a status, or of each in a batch."""
     (codes,) = jax.tree.leaves(status)

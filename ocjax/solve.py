@@ -18,8 +18,8 @@ from ocjax.inputs import Sealed
 from ocjax.methods.base import Method
 from ocjax.methods.interior_point import InteriorPoint
 from ocjax.numerics import kernel, trace_cache
-from ocjax.numerics.autodiff import nan_unless
-from ocjax.problem import DiscreteProblem, Problem
+from ocjax.numerics.autodiff import nan_unless, tangents_of
+from ocjax.problem import DiscreteProblem, Problem, check_problem
 from ocjax.solution import Report, Solution, Trajectory
 from ocjax.status import ConvergenceWarning, Status, first_of
 
@@ -46,8 +46,7 @@ def solve(
 def solve_quietly(problem: Any, method: Any = None, guess: Any = None) -> Solution:
     """`solve` without the warning, for callers that handle failure themselves."""
     method = checked_method(method)
-    if not isinstance(problem, Problem | DiscreteProblem):
-        raise TypeError(f"problem must be a Problem or a DiscreteProblem; got {problem!r}")
+    check_problem(problem)
     if isinstance(guess, Solution):
         guess = Earlier.of(guess)
     elif guess is None:
@@ -168,20 +167,9 @@ def _implicit_derivative(method: Method, primals: tuple, tangents: tuple) -> tup
     trajectory_dot = _guarded(solved, trajectory_dot)
     # Residuals vanish at every solution, so their derivative is zero. The record of the
     # iterations has none, and says so.
-    absent = _guarded(jnp.array(False), _filled((report.history, report.details), anchor))
-    report_dot = _filled(report, 0.0)._replace(history=absent[0], details=absent[1])
+    absent = _guarded(jnp.array(False), tangents_of((report.history, report.details), anchor))
+    report_dot = tangents_of(report)._replace(history=absent[0], details=absent[1])
     return (point, trajectory, report), (point_dot, trajectory_dot, report_dot)
-
-
-def _filled(tree: Any, value: Any) -> Any:
-    """Tangents for `tree`, all equal to `value`."""
-
-    def fill(leaf: Any) -> Any:
-        if jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
-            return jnp.broadcast_to(value, jnp.shape(leaf)).astype(leaf.dtype)
-        return np.zeros(jnp.shape(leaf), jax.dtypes.float0)
-
-    return jax.tree.map(fill, tree)
 
 
 def _guarded(valid: Any, tangents: Any) -> Any:

@@ -94,6 +94,11 @@ class Culprit(NamedTuple):
         return cls(jnp.asarray(part, int), jnp.asarray(component, int), jnp.asarray(time, float))
 
 
+def converged(status: Any) -> Array:
+    """Whether the equations were solved, if perhaps on too coarse a grid."""
+    return (status == Status.success) | (status == Status.inaccurate)
+
+
 def first_of(*cases: tuple[Any, Any], otherwise: Any = Status.success) -> Any:
     """The status of the first `(condition, status)` whose condition holds."""
     for condition, status in reversed(cases):

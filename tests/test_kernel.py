@@ -31,6 +31,7 @@ OPERATIONS = {
     "sines": lambda z: jnp.sin(z) * jnp.cos(z) + jnp.tan(z / 9) + jnp.diagonal(square(z)),
 }
 OUTSIDE = {
+    "applied scatter": lambda z: z.at[3].apply(jnp.cos) * 2 + 1,
     "sort": lambda z: jnp.sort(z, 0) * 2 + 1,
     "eigenvalues": lambda z: z + jnp.linalg.eigvalsh(square(z) + square(z).T),
     "large product": lambda z: z @ z.T @ z / 700,
@@ -64,6 +65,12 @@ def test_inputs_that_xla_finds_unused_do_not_abort_the_compiler():
 
     fused = jax.jit(lambda x: kernel.fuse(fn, x, x[:0], jnp.ones(4)))
     assert_allclose(fused(jnp.arange(3.0)), [1, 3, 5])
+
+
+def test_turning_jit_off_does_not_break_a_solve():
+    with jax.disable_jit():
+        fused = kernel.fuse(lambda x: lax.fori_loop(0, 3, lambda _, x: 2 * x + 1, x), jnp.ones(2))
+    assert_allclose(fused, 15)
 
 
 def awkward(t, x, u, args):

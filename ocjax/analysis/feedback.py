@@ -16,7 +16,7 @@ from ocjax.formulation.accessory import Accessory, Grid, Nominal
 from ocjax.formulation.model import Bounds, Model, build_model
 from ocjax.numerics import kernel
 from ocjax.numerics.curves import Curve, interval
-from ocjax.problem import DiscreteProblem, Problem
+from ocjax.problem import DiscreteProblem, Problem, check_problem
 from ocjax.solution import Solution
 
 _CLOCK_SLACK = 0.025  # of the time to go
@@ -153,8 +153,7 @@ def feedback(problem: Problem | DiscreteProblem, solution: Solution) -> Feedback
     It meets the terminal constraints, corrects a free final time and keeps the control within
     its bounds. Outside `jit`, warns if the solution is not a regular minimum.
     """
-    if not isinstance(problem, Problem | DiscreteProblem):
-        raise TypeError(f"problem must be a Problem or a DiscreteProblem; got {problem!r}")
+    check_problem(problem)
     nominal, integrator = Nominal.of(solution), solution.method.integrator
     # Euler's method is chosen to reproduce a given grid, so it gets the gains of that grid.
     on_its_grid = integrator.order == 1 and nominal.curves.control.samples.shape[1] == 1

@@ -15,7 +15,7 @@ from ocjax.numerics import kernel
 from ocjax.numerics.adaptive import Dopri8
 from ocjax.numerics.linalg import epsilon
 from ocjax.problem import Problem
-from ocjax.solution import Solution
+from ocjax.solution import Solution, check_solution
 from ocjax.status import Status
 
 
@@ -25,8 +25,7 @@ def state_transition(problem: Problem, solution: Solution) -> Array:
     The control keeps minimising H, and switches move. The solution may come from any method.
     The matrices are NaN from where the equations cannot be integrated, as on a singular arc.
     """
-    if not isinstance(solution, Solution):
-        raise TypeError(f"solution must be a Solution; got {solution!r}")
+    check_solution(solution)
     return _transition(Sealed.of(problem), Earlier.of(solution), solution.xs, solution.costates)
 
 

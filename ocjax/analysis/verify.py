@@ -16,7 +16,7 @@ from ocjax.formulation.accessory import Accessory, Grid, Nominal
 from ocjax.formulation.model import Model, build_model
 from ocjax.numerics import kernel
 from ocjax.numerics.linalg import epsilon, largest
-from ocjax.problem import DiscreteProblem, Problem
+from ocjax.problem import DiscreteProblem, Problem, check_problem
 from ocjax.solution import Residuals, Solution
 
 
@@ -92,8 +92,7 @@ def verify(
     bounds the discretisation error and each first-order residual, relative to the sizes of
     things along the solution. Works under `jit` and `vmap`.
     """
-    if not isinstance(problem, Problem | DiscreteProblem):
-        raise TypeError(f"problem must be a Problem or a DiscreteProblem; got {problem!r}")
+    check_problem(problem)
     nominal, tol = Nominal.of(solution), inputs.as_positive("tol", tol)
     return _verify(Grid.finer_than(solution), inputs.Sealed.of((problem, nominal)), tol)
 

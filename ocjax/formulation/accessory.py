@@ -22,7 +22,7 @@ from ocjax.numerics.integrators import RK4, Integrator
 from ocjax.numerics.kernel import map_rows
 from ocjax.numerics.linalg import epsilon, largest
 from ocjax.numerics.radau import Radau
-from ocjax.solution import Curves, InequalityMultipliers, Solution
+from ocjax.solution import Curves, InequalityMultipliers, Solution, check_solution
 
 _SUBSTEPS_IN_ALL = 2000
 _SUBSTEPS_AT_LEAST = 4
@@ -43,8 +43,7 @@ class Nominal(NamedTuple):
 
     @classmethod
     def of(cls, solution: Any) -> "Nominal":
-        if not isinstance(solution, Solution):
-            raise TypeError(f"solution must be a Solution, from ocjax.solve; got {solution!r}")
+        check_solution(solution)
         s = solution
         if s.ts.ndim != 1:
             raise ValueError("the solution is a batch; pass one, or map this function over them")

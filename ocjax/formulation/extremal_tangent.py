@@ -20,7 +20,7 @@ from ocjax.formulation.hamiltonian import hamiltonian, rates, terminal_function
 from ocjax.formulation.minimiser import Arc, differentiable_control, held_control, may_switch
 from ocjax.formulation.model import Model
 from ocjax.numerics import kernel
-from ocjax.numerics.autodiff import zeros_of
+from ocjax.numerics.autodiff import tangents_of, zeros_of
 from ocjax.numerics.least_squares import Chain
 from ocjax.numerics.linalg import epsilon, largest
 
@@ -67,7 +67,7 @@ def extremal_tangent(model: Model, extremal: Extremal, model_dot: Model) -> Extr
     solvers = functools.partial(solve, False), functools.partial(solve, True)
     moved = lax.custom_linear_solve(jacobian_times, -change, *solvers)
     _, (knots, ws, us, multipliers) = jax.jvp(outputs, (model, point), (model_dot, moved))
-    held, still = jax.tree.map(_zero_tangent, (extremal.held, scales))
+    held, still = tangents_of((extremal.held, scales))
     cost = _cost_tangent(model, extremal, model_dot)
     return Extremal(knots, ws, us, held, multipliers, cost, still)
 
@@ -298,7 +298,3 @@ def _solve(transposed: bool, model: Model, extremal: Extremal, rhs: Unknowns) ->
         result, pivot = apply(rhs)
     # Where the conditions are singular there is no derivative to give.
     return jax.tree.map(lambda a: jnp.where(pivot > 100 * epsilon(), a, jnp.nan), result)
-
-
-def _zero_tangent(leaf: Array) -> Any:
-    return np.zeros(leaf.shape, jax.dtypes.float0) if leaf.dtype == bool else jnp.zeros_like(leaf)

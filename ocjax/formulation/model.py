@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from ocjax.formulation.tracing import Traced, trace
 from ocjax.numerics import kernel
-from ocjax.problem import SIGNATURES, DiscreteProblem, Free, Problem
+from ocjax.problem import SIGNATURES, DiscreteProblem, Free, Problem, check_problem
 
 Bounds = tuple[Array, Array]
 
@@ -83,8 +83,7 @@ def features_of(problem: Problem | DiscreteProblem) -> frozenset[str]:
 
 def build_model(problem: Problem | DiscreteProblem) -> Model:
     """Trace and check a problem. Raises `ValueError` or `TypeError` if it is malformed."""
-    if not isinstance(problem, Problem | DiscreteProblem):
-        raise TypeError(f"problem must be a Problem or a DiscreteProblem; got {problem!r}")
+    check_problem(problem)
     discrete = isinstance(problem, DiscreteProblem)
     x0, x0_bounds = _range(problem.initial_state, (-1,))
     n, m = x0.size, problem.n_controls

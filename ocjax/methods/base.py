@@ -26,6 +26,8 @@ class Method(Settings):
     n_steps: int = 100
     integrator: Integrator = RK4()
     verbose: bool = False
+    discretization_tol: float | None = None
+    """Above this estimated error of integration a solve is `inaccurate`."""
 
     _refuses: ClassVar[frozenset[str]] = frozenset()
     """Features, as `features_of` names them, that the method cannot honour."""
@@ -33,8 +35,9 @@ class Method(Settings):
     """In float64 and in float32."""
 
     def __post_init__(self) -> None:
-        if self.tol is not None:
-            self._set(tol=inputs.as_positive("tol", self.tol))
+        for name in ("tol", "discretization_tol"):
+            if (limit := getattr(self, name)) is not None:
+                self._set(**{name: inputs.as_positive(name, limit)})
         self._set(
             max_iterations=inputs.as_count(
                 "max_iterations", self.max_iterations, 0, _MAX_ITERATIONS
@@ -52,6 +55,10 @@ class Method(Settings):
     @property
     def _tolerance(self) -> float:
         return self.tol if self.tol is not None else self._default_tol[epsilon() > 1e-10]
+
+    @property
+    def _error_limit(self) -> float:
+        return self.discretization_tol or max(1e-5, 100 * self._tolerance)
 
     def _needs_direct_solve(self, start: Start) -> bool:
         """Whether the entry point should replace `start` by a coarse direct solution."""

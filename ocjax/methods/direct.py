@@ -4,10 +4,8 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from ocjax import inputs
 from ocjax.formulation import mesh as meshes
 from ocjax.formulation.model import Model
 from ocjax.formulation.nodes import Nodes, resample, sample_start, to_iterate, to_trajectory
@@ -18,9 +16,9 @@ from ocjax.formulation.start import Start
 from ocjax.methods.base import Method
 from ocjax.methods.loop import Log, Outcome
 from ocjax.numerics import packing
-from ocjax.numerics.autodiff import select, zeros_of
+from ocjax.numerics.autodiff import select, tangents_of, zeros_of
 from ocjax.solution import Report, Trajectory
-from ocjax.status import Culprit, Part, Status, first_of
+from ocjax.status import Culprit, Part, Status, converged, first_of
 
 _MAX_MESH_MOVES = 8
 
@@ -60,16 +58,9 @@ class DirectMethod(Method):
 
     adapt_mesh: bool = False
     """Move the mesh points when the error is large, and start from the mesh of a solution."""
-    discretization_tol: float | None = None
-    """Above this estimated error a solve is `inaccurate`; by default 0.01, or 0.1 for `Euler`."""
 
     _attempts: ClassVar[int] = 1
     """How many starts the method can try before it gives up."""
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if (limit := self.discretization_tol) is not None:
-            self._set(discretization_tol=inputs.as_positive("discretization_tol", limit))
 
     def _optimise(self, stages: Stages, iterate: Iterate, origin: Origin, log: Log) -> Outcome:
         """Solve the stages from `iterate`, through `loop.iterate`; the best must be a `Found`."""
@@ -136,7 +127,7 @@ class DirectMethod(Method):
             _, nodes, origin, moves, log, best = carry
             point, report, error = run(model, nodes, origin, log)
             log = Log(report.n_iterations, jnp.stack(report.history, 1))
-            solved = (report.status == Status.success) | (report.status == Status.inaccurate)
+            solved = converged(report.status)
             # A solution beats a failure. Solutions rank by their error, failures by their miss.
             miss = jnp.maximum(report.residuals.dynamics, report.residuals.constraint)
             rank = jnp.where(solved, -1 / (1 + error), miss)
@@ -186,12 +177,8 @@ class DirectMethod(Method):
             return cost, meshes.subdivide(stages, z, in_kernel=False).inner
 
         _, (cost, inner) = jax.jvp(outputs, (model, point.iterate.z), (model_dot, moved.z))
-        still = jax.tree.map(_zero_tangent, point)
+        still = tangents_of(point)
         return still._replace(iterate=moved, cost=cost, inner=inner)
-
-
-def _zero_tangent(leaf: Array) -> Any:
-    return np.zeros(leaf.shape, jax.dtypes.float0) if leaf.dtype == bool else jnp.zeros_like(leaf)
 
 
 def _inherited_mesh(start: Start, n_steps: int) -> Array:

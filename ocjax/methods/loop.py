@@ -110,8 +110,8 @@ def iterate(
     nan = jnp.full((), jnp.nan, float)
     best = nan, keep, Residuals(nan, nan, nan, nan)
     carry = jnp.array(True), state, nan, Status.success, best, log or Log.empty(method)
-    _, state, _, status, (_, kept, residuals), log = packing.while_first(body, carry)
-    return Outcome(kept, state, status, residuals, log)
+    _, state, _, status, (_, kept, residuals), record = packing.while_first(body, carry)
+    return Outcome(kept, state, status, residuals, record)
 
 
 def _print_row(count: Any, row: Any) -> None:

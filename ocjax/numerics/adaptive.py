@@ -79,7 +79,7 @@ def _weighted(weights: Any, slopes: Array) -> Array:
 
 
 class Dopri5(EmbeddedRungeKutta):
-    """Dormand and Prince's pair of orders 5 and 4. Adaptive in `Shooting`."""
+    """Dormand and Prince's pair of orders 5 and 4. Adaptive in the indirect methods."""
 
     order, error_order, usual_steps = 5, 5, 1000
     a = (
@@ -95,7 +95,7 @@ class Dopri5(EmbeddedRungeKutta):
 
 
 class Dopri8(EmbeddedRungeKutta):
-    """Prince and Dormand's pair of orders 8 and 7, in 13 stages. Adaptive in `Shooting`."""
+    """Prince and Dormand's pair of orders 8 and 7, in 13 stages. Adaptive like `Dopri5`."""
 
     order, error_order, usual_steps = 8, 8, 240
     # fmt: off

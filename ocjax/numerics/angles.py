@@ -22,7 +22,7 @@ class Angles:
 
     def _of(self, atom: Any) -> list[Any]:
         unknown = [None] * atom.aval.size
-        return unknown if isinstance(atom, core.Literal) else self._sides.get(atom, unknown)
+        return (not isinstance(atom, core.Literal) and self._sides.get(atom)) or unknown
 
     def note(self, eqn: Any) -> None:
         """Take in the next equation."""

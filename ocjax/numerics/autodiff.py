@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 T = TypeVar("T")
@@ -40,6 +41,17 @@ def select(condition: Array, if_true: T, if_false: T) -> T:
 def zeros_of(fn: Callable[..., T], *args: Any) -> T:
     """Zeros shaped like `fn(*args)`, to start a loop. If `fn` is jitted its trace is reused."""
     return jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(fn, *args))
+
+
+def tangents_of(tree: T, value: Any = 0.0) -> T:
+    """Tangents for `tree`, all equal to `value`."""
+
+    def fill(leaf: Any) -> Any:
+        if jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
+            return jnp.broadcast_to(value, jnp.shape(leaf)).astype(leaf.dtype)
+        return np.zeros(jnp.shape(leaf), jax.dtypes.float0)
+
+    return jax.tree.map(fill, tree)
 
 
 def nan_unless(valid: Array, tangent: Array) -> Array:

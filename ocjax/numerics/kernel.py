@@ -47,6 +47,7 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu" and not portable.value
 
 
+@jax.disable_jit(False)
 def fuse(fn: Callable[..., T], *args: Any) -> T:
     """`fn(*args)`, in kernels where possible. The call cannot be differentiated.
 
@@ -73,7 +74,8 @@ def jit(fn: Callable[..., T], static_argnums: int | tuple[int, ...] = ()) -> Cal
     @functools.wraps(fn)
     def call(*args: Any) -> T:
         at_top = type(core.find_top_trace(())).__name__ == "EvalTrace"
-        return (top if at_top and on_cpu() else nested)(*args)
+        with jax.disable_jit(False):  # the user's functions are traced in any case
+            return (top if at_top and on_cpu() else nested)(*args)
 
     return call
 
@@ -93,7 +95,7 @@ def map_rows(fn: Callable[..., T], *rows: Any, loop: bool) -> T:
     return lax.map(lambda row: fn(*row), rows) if loop else jax.vmap(fn)(*rows)
 
 
-def one_by_one(fn: Callable[..., list[Any]]) -> Callable[..., list[Any]]:
+def one_by_one(fn: Callable[..., Any]) -> Callable[..., list[Any]]:
     """`fn`, such that `vmap` of it runs the members one after another."""
     call = custom_vmap(fn)
 

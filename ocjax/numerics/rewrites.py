@@ -228,6 +228,8 @@ def stand_in(name: str, avals: list[Any], params: dict[str, Any]) -> Callable[..
     if name == "sort":  # a transposed `jnp.linalg.solve` sorts its permutation
         short = avals[0].shape[params["dimension"]] <= MAX_FACTORISED_ROWS
         return short and params["num_keys"] == 1 and avals[0].dtype.kind == "i" and _sort
+    if name == "scatter" and params["update_jaxpr"] is not None:  # `.at[].apply`
+        return False
     if name == "call_hi_primitive":  # opaque, but from 0.12 XLA splits a kernel that it must
         return jax.__version_info__ >= (0, 12)
     return _ALWAYS.get(name, name in NATIVE)

@@ -7,20 +7,20 @@ for certain, as for a custom derivative, which is Python code, nothing is kept.
 
 import contextlib
 import dataclasses
-import functools
 import hashlib
 import os
 import pickle
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any, TypeVar
 
+import equinox
 import jax
 import jax.core
 import jax.export
+import jaxlib
 import numpy as np
 from jax.extend import core
 
@@ -28,7 +28,13 @@ from ocjax.numerics import kernel, rewrites
 
 T = TypeVar("T")
 
-_PACKAGE = Path(__file__).parents[1]
+# Read on import, since the files may be upgraded under a process that goes on running.
+_SOURCE = b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
+_RELEASE = (
+    hashlib.sha256(_SOURCE).hexdigest(),
+    sys.version,
+    *(module.__version__ for module in (jax, jaxlib, equinox, np)),
+)
 _PLAIN = rewrites.KNOWN - {"custom_jvp_call", "custom_vjp_call"}
 
 
@@ -42,12 +48,14 @@ def call(fn: Callable[..., T], *args: Any) -> T:
     if path is None:
         return fn(*args)
     leaves, structure = jax.tree.flatten(args)
-    try:
-        exported, positions = _decoded(path.read_bytes())
-    except Exception:  # a missing entry and a damaged one are both made anew
+    kept = None
+    with contextlib.suppress(Exception):  # a missing entry and a damaged one are both made anew
+        kept = _decoded(path.read_bytes())
+    if kept is None:
         data = _encoded(lambda *leaves: fn(*structure.unflatten(leaves)), leaves)
         _store(path, data)
-        exported, positions = _decoded(data)
+        kept = _decoded(data)
+    exported, positions = kept
     results = kernel.one_by_one(exported.call)(*leaves)
     return jax.tree.map(results.__getitem__, positions)
 
@@ -57,20 +65,13 @@ def _entry(fn: Callable[..., Any], args: tuple) -> Path | None:
     folder = settings["jax_compilation_cache_dir"]
     if not folder or "://" in str(folder) or not settings["jax_enable_compilation_cache"]:
         return None
-    if not kernel.on_cpu() or jax.device_count() > 1:
+    if not kernel.on_cpu() or jax.device_count() > 1 or not _SOURCE:
         return None
     try:
-        words = [_release(), fn.__qualname__, repr(sorted(settings.items())), *_words(args)]
+        words = [_RELEASE, fn.__qualname__, repr(sorted(settings.items())), *_words(args)]
     except _Opaque:
         return None
     return Path(folder) / "ocjax" / hashlib.sha256(repr(words).encode()).hexdigest()
-
-
-@functools.cache
-def _release() -> str:
-    source = b"".join(path.read_bytes() for path in sorted(_PACKAGE.rglob("*.py")))
-    versions = [version(name) for name in ("jax", "jaxlib", "equinox", "numpy")]
-    return f"{hashlib.sha256(source).hexdigest()} {versions} {sys.version}"
 
 
 def _words(value: Any) -> Iterator[Any]:

@@ -62,8 +62,6 @@ class Shooting(Method):
     root_finder: RootFinder = LevenbergMarquardt()
     n_segments: int | None = None
     """By default one from a costate, and ten from a solution, which can seed them."""
-    discretization_tol: float | None = None
-    """Above this estimated error of integration a solve is `inaccurate`."""
 
     _refuses = UNSUPPORTED
     _default_tol = (1e-10, 1e-4)
@@ -76,8 +74,6 @@ class Shooting(Method):
             )
         if (count := self.n_segments) is not None:
             self._set(n_segments=inputs.as_count("n_segments", count, highest=_MAX_SEGMENTS))
-        if (limit := self.discretization_tol) is not None:
-            self._set(discretization_tol=inputs.as_positive("discretization_tol", limit))
 
     def _needs_direct_solve(self, start: Start) -> bool:
         return start.initial_costate is None
@@ -94,7 +90,6 @@ class Shooting(Method):
         outcome = self._find_root(equations)
         extremal, quality = self._sample(boundary, outcome.best)
 
-        limit = self.discretization_tol or max(1e-5, 100 * self._tolerance)
         solved, base = outcome.status == Status.success, outcome.state.search.base
         stalled = outcome.status == Status.stalled
         with kernel.outer():
@@ -107,7 +102,7 @@ class Shooting(Method):
                 ),
             )
         status = first_of(
-            (solved & ~(quality.error <= limit), Status.inaccurate),
+            (solved & ~(quality.error <= self._error_limit), Status.inaccurate),
             (solved & (quality.descent > self._tolerance), Status.not_minimal),
             (undetermined, Status.singular_arc),
             (stalled & singular, Status.singular),

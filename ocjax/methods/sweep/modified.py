@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ocjax import inputs
 from ocjax.formulation.boundary import UNSUPPORTED
 from ocjax.formulation.extremal import Extremal, sample, to_trajectory
 from ocjax.formulation.extremal_tangent import extremal_tangent
@@ -47,8 +46,6 @@ class ModifiedSweep(Method):
     largest that makes progress."""
     low_memory: bool = False
     """Integrate the state and costate backward with the sweep, instead of storing them."""
-    discretization_tol: float | None = None
-    """Above this estimated error of integration a solve is `inaccurate`."""
 
     _refuses = UNSUPPORTED | {"control_bounds", "free initial_state"}
     _default_tol = (1e-9, 1e-4)
@@ -60,8 +57,6 @@ class ModifiedSweep(Method):
             raise ValueError("ModifiedSweep cannot use the integrator Nystrom; Shooting can")
         if not isinstance(self.low_memory, bool):
             raise TypeError(f"low_memory must be True or False; got {self.low_memory!r}")
-        if (limit := self.discretization_tol) is not None:
-            self._set(discretization_tol=inputs.as_positive("discretization_tol", limit))
 
     def _needs_direct_solve(self, start: Start) -> bool:
         return start.initial_costate is None
@@ -77,11 +72,10 @@ class ModifiedSweep(Method):
         flown = flow.advance(ready, duration)
         extremal, quality = sample(boundary, flown.steps, duration, end, multipliers, flown.y[-1])
 
-        limit = self.discretization_tol or max(1e-5, 100 * self._tolerance)
         solved = outcome.status == Status.success
         status = first_of(
             (solved & (flown.status != Status.success), flown.status),
-            (solved & ~(quality.error <= limit), Status.inaccurate),
+            (solved & ~(quality.error <= self._error_limit), Status.inaccurate),
             (solved & (quality.descent > self._tolerance), Status.stalled),
             otherwise=outcome.status,
         )
