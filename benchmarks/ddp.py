@@ -16,8 +16,8 @@ def method(n_steps):
 
 def against_casadi(n_steps):
     ddp = method(n_steps)
-    solvers = [lambda: ocjax.solve(PROBLEM, ddp, GUESS)]
-    first, solution = timed(solvers[0])
+    solvers = [lambda: ocjax.solve(PROBLEM, ddp, GUESS).cost]
+    first, solution = timed(lambda: ocjax.solve(PROBLEM, ddp, GUESS))
     assert solution.success and abs(solution.cost - OPTIMA[n_steps]) < 1e-7
     firsts = [first]
     for plugin in ("fatrop", "ipopt"):

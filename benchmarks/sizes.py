@@ -6,7 +6,7 @@ import numpy as np
 
 import ocjax
 from benchmarks import casadi_peer
-from benchmarks.common import measure, milliseconds, table
+from benchmarks.common import in_turns, milliseconds, table, timed
 from ocjax.numerics import rewrites
 
 METHOD = ocjax.InteriorPoint(n_steps=50, adapt_mesh=False)
@@ -30,23 +30,27 @@ def chain(n_masses):
     )
 
 
-def with_largest_product(problem, multiplications):
-    default, rewrites.MAX_DOT_MULTIPLICATIONS = rewrites.MAX_DOT_MULTIPLICATIONS, multiplications
+def compiled(problem, largest_product):
+    """The solver, with matrix products in kernels up to this many multiplications."""
+    default, rewrites.MAX_DOT_MULTIPLICATIONS = rewrites.MAX_DOT_MULTIPLICATIONS, largest_product
     jax.clear_caches()
     try:
-        return measure(lambda: ocjax.solve(problem, METHOD), 0.5)[1]
+        solve = jax.jit(lambda problem: ocjax.solve(problem, METHOD)).lower(problem).compile()
     finally:
         rewrites.MAX_DOT_MULTIPLICATIONS = default
+    return lambda: solve(problem).cost
 
 
 def row(n_states):
     problem = chain(n_states // 2)
-    first, ours, solution = measure(lambda: ocjax.solve(problem, METHOD), 0.5)
-    solve = casadi_peer.solver(problem, None, METHOD.n_steps, ocjax.RK4(), "fatrop")
-    _, theirs, (success, cost, _) = measure(solve, 0.5)
+    first, solution = timed(lambda: ocjax.solve(problem, METHOD))
+    fatrop = casadi_peer.solver(problem, None, METHOD.n_steps, ocjax.RK4(), "fatrop")
+    success, cost, _ = fatrop()
     assert solution.success and success and abs(cost / solution.cost - 1) < 1e-6
-    in_kernel = n_states * (n_states + 2) ** 2 <= rewrites.MAX_DOT_MULTIPLICATIONS
-    other = with_largest_product(problem, 0 if in_kernel else 10**9)
+    limit = rewrites.MAX_DOT_MULTIPLICATIONS
+    in_kernel = n_states * (n_states + 2) ** 2 <= limit
+    solvers = [compiled(problem, largest) for largest in (limit, 0 if in_kernel else 10**9)]
+    ours, other, theirs = in_turns([*solvers, fatrop], rounds=7, calls=3)
     return [
         n_states,
         "kernel" if in_kernel else "library",
@@ -59,4 +63,4 @@ def row(n_states):
 
 def run():
     header = ["States", "Matrix products", "ocjax", "first call", "with the other choice", "Fatrop"]
-    return table(header, map(row, [12, 40]))
+    return table(header, map(row, [12, 18, 24, 40]))
