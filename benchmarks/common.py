@@ -24,7 +24,7 @@ def measure(fn, budget=1.0, most=50):
     return first, statistics.median(times), result
 
 
-def in_turns(fns, rounds=15, calls=8):
+def in_turns(fns, rounds=40, calls=8):
     """Each warm function's median time. They take turns, so that a busy spell slows all alike."""
     times = [[] for _ in fns]
     for _ in range(rounds):
