@@ -79,7 +79,14 @@ def _weighted(weights: Any, slopes: Array) -> Array:
 
 
 class Dopri5(EmbeddedRungeKutta):
-    """Dormand and Prince's pair of orders 5 and 4. Adaptive in the indirect methods."""
+    """Dormand and Prince's pair of orders 5 and 4. Adaptive in the indirect methods.
+
+    It takes no arguments: the method's `tol` sets its steps there, and `n_steps` elsewhere.
+
+    Example::
+
+        method = ocjax.Shooting(integrator=ocjax.Dopri5(), tol=1e-6)
+    """
 
     order, error_order, usual_steps = 5, 5, 1000
     a = (
@@ -95,7 +102,14 @@ class Dopri5(EmbeddedRungeKutta):
 
 
 class Dopri8(EmbeddedRungeKutta):
-    """Prince and Dormand's pair of orders 8 and 7, in 13 stages. Adaptive like `Dopri5`."""
+    """Prince and Dormand's pair of orders 8 and 7, in 13 stages. Adaptive like `Dopri5`.
+
+    It is the default of `Shooting`, and takes no arguments.
+
+    Example::
+
+        method = ocjax.Shooting(integrator=ocjax.Dopri8(), tol=1e-12)
+    """
 
     order, error_order, usual_steps = 8, 8, 240
     # fmt: off
@@ -138,6 +152,14 @@ class Nystrom(Adaptive):
 
     Three Runge-Kutta-Nystrom steps of order 4 advance the state. One step across all three
     carries the derivatives, and gives Richardson's estimate of the error.
+
+    It works only in `Shooting`, on a state of positions and then velocities. It takes no
+    arguments: the method's `tol` sets its steps.
+
+    Example::
+
+        method = ocjax.Shooting(integrator=ocjax.Nystrom())
+        solution = ocjax.solve(ocjax.models.orbital_injection(), method, guess)
     """
 
     order, error_order, usual_steps = 4, 5, 1000

@@ -47,7 +47,14 @@ class ExplicitRungeKutta(Integrator):
 
 
 class Euler(ExplicitRungeKutta):
-    """The forward Euler method, of order 1."""
+    """The forward Euler method, of order 1.
+
+    It takes no arguments: the method's `n_steps` sets its steps.
+
+    Example::
+
+        method = ocjax.InteriorPoint(integrator=ocjax.Euler(), n_steps=1000)
+    """
 
     order = 1
     a = ()
@@ -55,7 +62,14 @@ class Euler(ExplicitRungeKutta):
 
 
 class RK4(ExplicitRungeKutta):
-    """The classical Runge-Kutta method, of order 4."""
+    """The classical Runge-Kutta method, of order 4.
+
+    It takes no arguments: the method's `n_steps` sets its steps.
+
+    Example::
+
+        method = ocjax.Shooting(integrator=ocjax.RK4(), n_steps=200)
+    """
 
     order = 4
     a = ((0.5,), (0.0, 0.5), (0.0, 0.0, 1.0))

@@ -25,7 +25,14 @@ _SETTLED = 3  # Newton steps in a row that are small beside y
 
 
 class Radau(Integrator):
-    """Radau IIA collocation, of order 5: implicit and L-stable."""
+    """Radau IIA collocation, of order 5: implicit and L-stable.
+
+    It is for stiff dynamics, and takes no arguments: the method's `n_steps` sets its steps.
+
+    Example::
+
+        method = ocjax.InteriorPoint(integrator=ocjax.Radau())
+    """
 
     order = 5
 

@@ -11,12 +11,16 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from ocjax.guess import Guess
 from ocjax.models.common import choose, elapsed_time
 from ocjax.problem import Free, Problem
 
 _DEGREE = math.pi / 180
 _START = (6538.0, 0.0, 0.0, 0.45, 5.2, 2.9)
 _KEPLER_STEPS = 12
+_GUESS_POINTS = 32  # of the midpoint rule over the burn
+_GUESS_PASSES = 8  # of the search for its length
+_STEEPEST_GUESS = 0.9  # the sine of a pitch
 
 
 def _rocket(t: Array, args: Any) -> Array:
@@ -149,13 +153,26 @@ def orbital_injection(
     final_time: Any = 400.0,
     mu: Any = 398600.4418,
 ) -> Problem:
-    """Steer a given thrust to a target orbit in the least time, of which `final_time` is a guess.
+    """Steer a given thrust to a target orbit in the least time, in kilometres, seconds and radians.
 
-    `constraints` fixes the orbit's size and shape (2), its inclination too (3), its plane (4), the
-    whole orbit (5), the point at `true_anomaly` (6), or a body that is there at t = 0
-    (`"rendezvous"`). The apsides are radii and the angles radians. The acceleration is
-    `args["throttle"] * thrust(t, args)`. The controls are the pitch above the initial horizon, and
-    the yaw out of the initial plane.
+    The controls are the pitch above the initial horizon, and the yaw out of the initial plane.
+
+    Arguments:
+        `constraints`: what is fixed at cut-off: the orbit's size and shape (2), its inclination
+            too (3), its plane (4), the whole orbit (5), a point on it (6), or the state of a body
+            that moves along it (`"rendezvous"`).
+        `periapsis`, `apoapsis`: the target's least and greatest radii.
+        `inclination`, `node`, `argument_of_periapsis`: the angles that orient the target.
+        `true_anomaly`: of the point, by default 4.7 degrees; or of the body at t = 0, by default
+            -25 degrees.
+        `thrust`: a function `(t, args)` giving the acceleration, which `args["throttle"]` scales.
+        `initial_state`: the position and then the velocity.
+        `final_time`: a guess of the time of cut-off.
+        `mu`: the gravitational parameter, by default the Earth's.
+
+    Example::
+
+        problem = ocjax.models.orbital_injection(4, apoapsis=7000.0)
     """
     if true_anomaly is None:
         true_anomaly = (-25 if constraints == "rendezvous" else 4.7) * _DEGREE
@@ -197,6 +214,63 @@ def orbital_injection(
         state_names=("r1", "r2", "r3", "v1", "v2", "v3"),
         control_names=("pitch", "yaw"),
     )
+
+
+def orbital_injection_guess(problem: Problem | None = None) -> Guess:
+    """A costate and final time from which `Shooting` can solve an injection.
+
+    They come from a rough steering law. The thrust stays in the initial plane, and the sine of its
+    pitch above the local horizon is linear in time. The flight ends level, at the radius and speed
+    of the target's periapsis.
+
+    Arguments:
+        `problem`: one from `orbital_injection`, by default with no arguments.
+
+    Example::
+
+        problem = ocjax.models.orbital_injection(4)
+        guess = ocjax.models.orbital_injection_guess(problem)
+        solution = ocjax.solve(problem, ocjax.Shooting(), guess)
+    """
+    problem = orbital_injection() if problem is None else problem
+    if not (
+        isinstance(problem, Problem) and isinstance(problem.args, dict) and "frame" in problem.args
+    ):
+        raise TypeError("problem must come from orbital_injection")
+    args, state = problem.args, _guessed(problem.initial_state)
+    start, (up, forward, _) = _guessed(problem.initial_time), _frame(state)
+    radius, climb, speed = state[:3] @ up, state[3:] @ up, state[3:] @ forward
+    final_speed = jnp.sqrt(args["mu"] * _shape(args)[0]) / args["periapsis"]
+    gain = final_speed - speed * radius / args["periapsis"]  # a climb keeps angular momentum
+    s = (jnp.arange(_GUESS_POINTS) + 0.5) / _GUESS_POINTS
+    speeds, line = speed + s * (final_speed - speed), jnp.stack([1 - s, s], 1)
+    weight = args["mu"] / radius**2 - speeds**2 / radius
+
+    def steer(burn: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        """A better length of burn; and for this one, the pitch at each end and the mean thrust."""
+        thrust = args["throttle"] * jax.vmap(lambda t: args["thrust"](t, args))(start + s * burn)
+        # What an upward acceleration adds to the final rate of climb, and to its mean.
+        effect = jnp.stack([jnp.ones_like(s), 1 - s]) * burn / _GUESS_POINTS
+        needed = jnp.array([0.0, (args["periapsis"] - radius) / burn]) - climb + effect @ weight
+        sines = jnp.linalg.solve((effect * thrust) @ line, needed)
+        sines = jnp.clip(sines, -_STEEPEST_GUESS, _STEEPEST_GUESS)
+        along = thrust * jnp.sqrt(1 - (line @ sines) ** 2)
+        change = (gain - burn * jnp.mean(along)) / thrust[-1]
+        burn += jnp.clip(change, -burn / 2, burn / 2)
+        return burn, (jnp.arcsin(sines), jnp.mean(thrust))
+
+    burn = jnp.asarray(_guessed(problem.final_time) - start, float)
+    burn, (pitches, thrusts) = lax.scan(steer, burn, length=_GUESS_PASSES)
+    # The thrust lies along the primer vector, which turns with the pitch and with the horizon.
+    first, last = pitches[-1]
+    rate = (last - first) / burn - jnp.mean(speeds) / radius
+    primer = jnp.sin(first) * up + jnp.cos(first) * forward
+    turning = rate * (jnp.cos(first) * up - jnp.sin(first) * forward)
+    return Guess(costate=jnp.append(turning, -primer) / thrusts[-1], final_time=start + burn)
+
+
+def _guessed(value: Any) -> Array:
+    return value.guess if isinstance(value, Free) else value
 
 
 def _known(value: Any) -> float | None:

@@ -1,19 +1,18 @@
 """Root finders. Each asks for one evaluation of the function and its Jacobian at a time."""
 
+import math
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from ocjax.numerics.autodiff import select
 from ocjax.numerics.least_squares import Chain
 from ocjax.numerics.linalg import epsilon, largest
 from ocjax.numerics.settings import Settings
 
-_LEAST_FRACTION = 1e-7  # of Newton's step
-_FAR = 10  # steps to go, beyond which a Runge-Kutta step repays its four evaluations
+LEAST_FRACTION = 1e-7  # of Newton's step
 _MAX_IDLE_STEPS = 15
 
 Restrict = Callable[[Array, Array], Array]
@@ -36,6 +35,7 @@ class RootSearch(NamedTuple):
     distance: Array  # the length of its residual; infinite before there is one
     size: Array  # what governs the step: a fraction, a length or a damping
     memory: tuple
+    n_dead_ends: Array  # met on the way, by a finder that goes on from them
 
 
 class RootFinder(Settings):
@@ -43,13 +43,16 @@ class RootFinder(Settings):
 
     _projects: ClassVar[bool] = True
     """Whether the caller may refit, at each trial, the unknowns that enter linearly."""
-    _cautious: ClassVar[bool] = False
-    """Whether the caller should hold the steps to a short length."""
+    _longest_turn: ClassVar[float] = math.inf
+    """The tangent of the angle by which one step should at most turn an unknown direction."""
+    _stretch: ClassVar[float] = 0.5
+    """The share of itself by which one step should at most change an unknown duration."""
 
     def start(self, blank: Linear, close: bool) -> RootSearch:
         """A search that will first try `blank.y`, which may be known to be `close` to a root."""
         infinite = jnp.full((), jnp.inf, blank.y.dtype)
-        return RootSearch(blank.y, blank, infinite, *self._initial(blank.y, close))
+        size, memory = self._initial(blank.y, close)
+        return RootSearch(blank.y, blank, infinite, size, memory, jnp.zeros((), int))
 
     def _initial(self, y: Array, close: bool) -> tuple[Array, tuple]:
         raise NotImplementedError
@@ -66,18 +69,27 @@ def is_singular(pivot: Array) -> Array:
     return ~(pivot > 100 * epsilon())
 
 
-def _length(v: Array) -> Array:
-    length = jnp.sqrt(jnp.sum(v * v))
-    return jnp.where(length == length, length, jnp.inf)
+def length(v: Array) -> Array:
+    """Euclidean, and infinite for NaN."""
+    norm = jnp.sqrt(jnp.sum(v * v))
+    return jnp.where(norm == norm, norm, jnp.inf)
 
 
-def _negligible(step: Array, y: Array) -> Array:
+def is_negligible(step: Array, y: Array) -> Array:
+    """Whether the step is lost in rounding, or is not finite."""
     size = largest(step / (1 + jnp.abs(y)))
     return (size <= epsilon()) | jnp.isinf(size)
 
 
 class Newton(RootFinder):
-    """Newton's method, with the step cut back until the residual falls."""
+    """Newton's method, with the step cut back until the residual falls.
+
+    It is for a good guess, and takes no arguments.
+
+    Example::
+
+        method = ocjax.Shooting(root_finder=ocjax.Newton())
+    """
 
     _projects = False
 
@@ -87,7 +99,7 @@ class Newton(RootFinder):
     def update(
         self, search: RootSearch, here: Linear, restrict: Restrict
     ) -> tuple[RootSearch, Array]:
-        distance, fraction = _length(here.r), search.size
+        distance, fraction = length(here.r), search.size
         accept = distance < (1 - 1e-4 * fraction) * search.distance
         base, reached = select(accept, (here, distance), (search.base, search.distance))
         # The least of the parabola through what is known of the squared residual.
@@ -95,67 +107,23 @@ class Newton(RootFinder):
         fraction = jnp.where(accept, jnp.minimum(1.0, 4 * fraction), cut * fraction)
         newton, pivot = base.jacobian.solve(-base.r)
         step = restrict(base.y, fraction * newton)
-        fraction = jnp.minimum(fraction, 2 * _length(step) / _length(newton))
-        stuck = is_singular(pivot) | (fraction < _LEAST_FRACTION) | _negligible(step, base.y)
-        return RootSearch(base.y + step, base, reached, fraction, ()), stuck
-
-
-class NewtonFlow(RootFinder):
-    """Brown and Johnson's generalised Newton method.
-
-    It integrates their equation (40), along which the residual shrinks on a straight line: by
-    Runge-Kutta steps far from the root and Euler steps near it, sized by their rule (43).
-    """
-
-    def _initial(self, y: Array, close: bool) -> tuple[Array, tuple]:
-        # The stage that the trial is for, the step's order, its first slope and its mean slope.
-        none = jnp.zeros((), int)
-        return jnp.full((), jnp.inf, y.dtype), (none, none + 1, 0 * y, 0 * y)
-
-    def update(
-        self, search: RootSearch, here: Linear, restrict: Restrict
-    ) -> tuple[RootSearch, Array]:
-        (stage, order, first, mean), h, distance = search.memory, search.size, _length(here.r)
-        # At the end of a step, the residual's miss of the straight line measures its error.
-        # Mapped back to the unknowns, that is the same however the equations are scaled.
-        miss = here.r - search.base.r * (1 - h / search.distance)
-        systems = (here.jacobian, -here.r / distance), (search.base.jacobian, miss)
-        stacked = jax.tree.map(lambda *pair: jnp.stack(pair), *systems)
-        (slope, drift), (pivot, _) = lax.map(lambda system: Chain.solve(*system), stacked)
-        regular = ~is_singular(pivot) & jnp.isfinite(distance + largest(slope))
-        opening = jnp.isinf(search.distance)
-        error = jnp.where(regular, _length(drift) / _length(h * first), jnp.inf)
-        progress = regular & ((distance < search.distance) | (error < 1))
-        accept = (stage == 0) & (opening | progress)
-        factor = jnp.clip(
-            (1 / ((order + 1) * error)) ** (1 / order), 0.3, jnp.where(accept, 4, 0.5)
-        )
-
-        kept = search.base, search.distance, first
-        base, reached, first = select(accept, (here, distance, slope), kept)
-        length = jnp.minimum(jnp.where(opening, jnp.inf, h * factor), reached)
-        allowed = _length(restrict(base.y, length * first)) / _length(length * first)
-        length *= jnp.minimum(1.0, allowed)
-        far = reached > _FAR * length
-        fresh = length, far.astype(int), jnp.where(far, 4, 1), first / 6
-        fresh_step = jnp.where(far, 0.5, 1.0) * length * first
-
-        # Within a Runge-Kutta step, stages 1 and 2 lie half-way and stage 3 at the end.
-        mean += slope / jnp.where(stage == 3, 6, 3)
-        inner_step = h * jnp.where(stage == 3, mean, jnp.where(stage == 1, 0.5, 1.0) * slope)
-        inner = h, (stage + 1) % 4, order, mean
-        step, (h, stage, order, mean) = select(
-            (stage > 0) & regular, (inner_step, inner), (fresh_step, fresh)
-        )
-        step = restrict(base.y, step)
-        stuck = (opening & ~regular) | ~(h > _LEAST_FRACTION * reached) | _negligible(step, base.y)
-        return RootSearch(base.y + step, base, reached, h, (stage, order, first, mean)), stuck
+        fraction = jnp.minimum(fraction, 2 * length(step) / length(newton))
+        stuck = is_singular(pivot) | (fraction < LEAST_FRACTION) | is_negligible(step, base.y)
+        return RootSearch(base.y + step, base, reached, fraction, (), search.n_dead_ends), stuck
 
 
 class LevenbergMarquardt(RootFinder):
-    """Gauss-Newton steps, damped by how well the last one did. The most dependable."""
+    """Gauss-Newton steps, damped by how well the last one did. The most dependable.
 
-    _cautious = True
+    It is the default of `Shooting`, and takes no arguments.
+
+    Example::
+
+        method = ocjax.Shooting(root_finder=ocjax.LevenbergMarquardt())
+    """
+
+    _longest_turn = 1.0
+    _stretch = 0.25
 
     def _initial(self, y: Array, close: bool) -> tuple[Array, tuple]:
         # The fall of the squared residual that was predicted, and the count of useless steps.
@@ -164,7 +132,7 @@ class LevenbergMarquardt(RootFinder):
     def update(
         self, search: RootSearch, here: Linear, restrict: Restrict
     ) -> tuple[RootSearch, Array]:
-        (predicted, idle), distance = search.memory, _length(here.r)
+        (predicted, idle), distance = search.memory, length(here.r)
         opening, accept = jnp.isinf(search.distance), distance < search.distance
         gain = (search.distance**2 - distance**2) / predicted
         factor = jnp.where(accept, jnp.clip(1 - (2 * gain - 1) ** 3, 0.2, 2.0), 8.0)
@@ -173,6 +141,7 @@ class LevenbergMarquardt(RootFinder):
         base, reached = select(accept, (here, distance), (search.base, search.distance))
         # Damping in proportion to the residual keeps the convergence quadratic.
         step = restrict(base.y, base.jacobian.solve(-base.r, jnp.sqrt(size) * reached)[0])
-        predicted = reached**2 - _length(base.r + base.jacobian.times(step)) ** 2
-        stuck = (idle > _MAX_IDLE_STEPS) | _negligible(step, base.y)
-        return RootSearch(base.y + step, base, reached, size, (predicted, idle)), stuck
+        predicted = reached**2 - length(base.r + base.jacobian.times(step)) ** 2
+        stuck = (idle > _MAX_IDLE_STEPS) | is_negligible(step, base.y)
+        memory = predicted, idle
+        return RootSearch(base.y + step, base, reached, size, memory, search.n_dead_ends), stuck

@@ -190,6 +190,12 @@ def test_statuses(problem, status):
     assert solve_quietly(problem, Shooting(), Guess(costate=[0.0])).status == status
 
 
+def test_wrong_multipliers_are_refitted_without_an_iteration():
+    solution = solved(scalar(), guess=Guess(costate=[-1.0], multipliers=[50.0]))
+    assert solution.details.n_integrations == 1
+    np.testing.assert_allclose(solution.multipliers, [-1.0])
+
+
 def test_too_coarse_a_grid_is_no_success():
     method = Shooting(integrator=ocjax.Radau(), n_steps=2)
     guess = Guess(costate=[-1.0])

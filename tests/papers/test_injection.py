@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 from scipy.spatial.transform import Rotation
 
 import ocjax
-from ocjax.models import orbital_injection
+from ocjax.models import orbital_injection, orbital_injection_guess
 
 MU = 398600.4418
 ALONG_VELOCITY = ocjax.Guess(costate=[0, 0, 0, 0, -0.87, -0.49])
@@ -23,11 +23,13 @@ def solved(problem, method=None, guess=ALONG_VELOCITY):
     return solution
 
 
+def by_the_paper(problem):
+    return solved(problem, FLOW, orbital_injection_guess(problem))
+
+
 @functools.cache
 def row(constraints):
-    return solved(
-        orbital_injection(constraints), guess=ALONG_VELOCITY if constraints == 5 else row(5)
-    )
+    return by_the_paper(orbital_injection(constraints))
 
 
 def elements(x):
@@ -71,7 +73,31 @@ def test_table(constraints, time):
 
 
 def test_circular_target():
-    assert solved(orbital_injection(apoapsis=6578)).final_time == pytest.approx(410.174, abs=1e-3)
+    solution = by_the_paper(orbital_injection(apoapsis=6578))
+    assert solution.final_time == pytest.approx(410.174, abs=1e-3)
+
+
+def test_four_constraints_have_a_slower_extremal():
+    assert solved(orbital_injection(4), FLOW).cost == pytest.approx(668.702, abs=1e-3)
+
+
+def throttled(constraints, throttle):
+    problem = orbital_injection(constraints)
+    return problem.replace(args=problem.args | {"throttle": throttle})
+
+
+@pytest.mark.parametrize("throttle", [0.7, 0.92, 1.0, 2.0])
+def test_the_guess_follows_the_thrust_and_five_constraints_lead_to_four(throttle):
+    problem = throttled(5, throttle)
+    guess, five = orbital_injection_guess(problem), by_the_paper(problem)
+    assert five.details.n_integrations <= 7
+    assert guess.final_time == pytest.approx(float(five.final_time), rel=0.05)
+    pitch = lambda costate: problem.control_law(0.0, five.xs[0], costate, problem.args)[0]
+    assert pitch(guess.costate) == pytest.approx(float(pitch(five.costates[0])), abs=0.1)
+
+    guess = ocjax.Guess(costate=five.costates[0], final_time=five.final_time)
+    four = solved(throttled(4, throttle), FLOW, guess)
+    assert 0.99 * five.cost < four.cost < five.cost
 
 
 def test_polar_target_is_the_tilted_problem():
@@ -154,23 +180,39 @@ def test_five_integrations_after_a_small_change(method, throttle):
     assert solution.details.n_integrations <= 5
 
 
-@pytest.mark.parametrize("method", [ocjax.Shooting(), FLOW], ids=["default", "paper"])
-@pytest.mark.parametrize("degrees", [90, -90, 180])
-def test_fifty_integrations_with_the_thrust_misaligned(method, degrees):
+def misaligned(method, axes, degrees):
+    """The integrations from the optimal costate, turned about each axis: pitch, yaw and roll."""
     costate = np.array(row(5).costates[0]).reshape(2, 3)
-    axis = np.cross([1.0, 0, 0], costate[1])  # to pitch the thrust up or down
-    turn = Rotation.from_rotvec(np.radians(degrees) * axis / np.linalg.norm(axis))
-    solution = solved(orbital_injection(), method, ocjax.Guess(costate=turn.apply(costate).ravel()))
-    assert solution.cost == pytest.approx(float(row(5).cost), abs=1e-6)
-    assert solution.details.n_integrations <= 50
+    pitch = np.cross([1.0, 0, 0], costate[1])
+    frame = np.array([pitch, np.cross(costate[1], pitch), costate[1]])
+    problem, counts = orbital_injection(), []
+    for axis in axes @ (frame / np.linalg.norm(frame, axis=1, keepdims=True)):
+        turn = Rotation.from_rotvec(np.radians(degrees) * axis / np.linalg.norm(axis))
+        solution = solved(problem, method, ocjax.Guess(costate=turn.apply(costate).ravel()))
+        assert solution.cost == pytest.approx(float(row(5).cost), abs=1e-6)
+        counts.append(int(solution.details.n_integrations))
+    return counts
+
+
+@pytest.mark.parametrize("degrees", [90, 180])
+def test_fifty_integrations_with_the_thrust_misaligned_about_any_axis(degrees):
+    angles = np.radians(np.arange(0, 360, 15))
+    across = np.stack([np.cos(angles), np.sin(angles), 0 * angles], 1)
+    oblique = [(a, b, c) for a in (-1, 0, 1) for b in (-1, 0, 1) for c in (-1, 1)]
+    counts = misaligned(FLOW, np.vstack([across, oblique]), degrees)
+    print(f"{degrees} degrees: {min(counts)} to {max(counts)}, median {np.median(counts)}")
+    assert max(counts) <= 30  # the paper allows 50; a search that lingers at dead ends takes 37
+
+
+@pytest.mark.parametrize("degrees", [90, -90, 180])
+def test_the_default_method_recovers_from_misalignment_too(degrees):
+    assert max(misaligned(ocjax.Shooting(), np.eye(3), degrees)) <= 50
 
 
 @pytest.mark.filterwarnings("ignore:ocjax is solving in float32")
 def test_float32():
     with jax.enable_x64(False):
-        solution = solved(
-            orbital_injection(), None, ocjax.Guess(costate=[0, 0, 0, 0, -0.87, -0.49])
-        )
+        solution = by_the_paper(orbital_injection())
         assert solution.cost.dtype == jnp.float32
         assert float(solution.cost) == pytest.approx(428.079, abs=0.05)
 
@@ -182,3 +224,5 @@ def test_bad_targets_are_refused():
         orbital_injection(periapsis=7000)
     with pytest.raises(ValueError, match="initial_state has length 3"):
         orbital_injection(initial_state=[1, 2, 3])
+    with pytest.raises(TypeError, match="problem must come from orbital_injection"):
+        orbital_injection_guess(ocjax.models.earth_to_mars())

@@ -31,7 +31,6 @@ from ocjax.solution import Residuals
 
 _ORDINARY = 10.0  # times its scale, for a costate
 _TIE = 1e3  # the weight of the equations that give every block the same duration
-_STRETCH, _CAUTIOUS_STRETCH = Stretch(0.5, 1.5), Stretch(0.75, 1.25)
 
 
 class Shot(NamedTuple):
@@ -114,12 +113,13 @@ class ShootingEquations(eqx.Module):
 
     def restrict(self, y: Array, step: Array) -> Array:
         """Keep the duration positive, and it and the initial state within their bounds."""
-        (model, scales), cautious = self._opening_parts, self.finder._cautious
+        (model, scales), finder = self._opening_parts, self.finder
         dw = self._unpack(step)[0]
-        if self.normalised and cautious:  # turn the costate by no more than 45 degrees
-            step /= jnp.maximum(1.0, jnp.sqrt(jnp.sum(dw[0, model.n_states :] ** 2)))
+        if self.normalised:
+            turn = jnp.sqrt(jnp.sum(dw[0, model.n_states :] ** 2))
+            step /= jnp.maximum(1.0, turn / finder._longest_turn)
         if model.free_time:
-            stretch = _CAUTIOUS_STRETCH if cautious else _STRETCH
+            stretch = Stretch(1 - finder._stretch, 1 + finder._stretch)
             step *= jnp.minimum(1.0, stretch.share(self._unpack(y)[1], self._unpack(step)[1]))
         (ws, T, rest), n = self._unpack(y + step), model.n_states
         x0 = jnp.clip(ws[0, :n], *(bound / scales.state for bound in model.initial_bounds))

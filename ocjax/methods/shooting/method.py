@@ -56,13 +56,32 @@ class _State(NamedTuple):
 
 
 class Shooting(IndirectMethod):
-    """Solve Pontryagin's boundary problem, which autodiff derives, for the initial costate."""
+    """Solve Pontryagin's boundary problem, which autodiff derives, for the initial costate.
+
+    Arguments:
+        `tol`: the bound on each scaled residual, and on the error of each adaptive step; by
+            default 1e-10, or 1e-4 in float32.
+        `max_iterations`: the most iterations, each of which is one integration.
+        `n_steps`: the intervals between output times, and the grid of a fixed-step integrator.
+        `integrator`: `Dopri8()`, `Dopri5()` or `Nystrom()`, which choose their steps; or `RK4()`,
+            `Euler()` or `Radau()`.
+        `verbose`: whether to print a line for each iteration.
+        `discretization_tol`: above this estimated error of integration a solve is `inaccurate`;
+            by default the larger of 1e-5 and 100 `tol`.
+        `root_finder`: `LevenbergMarquardt()`, `NewtonFlow()` or `Newton()`.
+        `n_segments`: the pieces that are integrated apart, to tame unstable dynamics; by default
+            one from a costate, and ten from a solution.
+
+    Example::
+
+        guess = ocjax.Guess(costate=[-1.5, -0.7, -1.7])
+        solution = ocjax.solve(ocjax.models.earth_to_mars(), ocjax.Shooting(), guess)
+    """
 
     max_iterations: int = 100
     integrator: Integrator = Dopri8()
     root_finder: RootFinder = LevenbergMarquardt()
     n_segments: int | None = None
-    """By default one from a costate, and ten from a solution, which can seed them."""
 
     _refuses = UNSUPPORTED
     _default_tol = (1e-10, 1e-4)
@@ -162,6 +181,8 @@ class Shooting(IndirectMethod):
                 turn = (astray >= _PATIENCE) | (astray > 0) & (
                     stuck | (search.distance < 5 * _NEAR)
                 )
+                if not warm:  # a mere guess is given up at a second dead end, or a first if astray
+                    turn |= (search.n_dead_ends > (astray == 0)) & (search.distance > _NEAR)
                 turn &= state.reversals < _MAX_REVERSALS
                 y = jnp.where(turn, equations.reversed(base.y), y)
                 careful, astray = jnp.where(turn, warm, careful), jnp.where(turn, 0, astray)
