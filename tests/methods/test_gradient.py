@@ -107,6 +107,8 @@ def test_slack_inequalities_change_nothing():
     np.testing.assert_allclose(solution.us, -2, atol=1e-5)
     np.testing.assert_allclose(solution.multipliers, [2], atol=1e-5)
     assert not any(np.any(duals) for duals in solution.inequality_multipliers)
+    # The updated multiplier holds the constraint. A penalty alone would have to pull with all of 2.
+    assert abs(2 * solution.details.penalties[0] * (solution.xs[-1, 1] + 1)) < 1e-3
 
 
 def test_terminal_inequality():

@@ -1,4 +1,6 @@
-"""ConjugateGradient on the three problems of Powers and Shieh."""
+"""The gradient methods on the three problems of Powers and Shieh."""
+
+import dataclasses
 
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ LEAST_TIME, ZERMELO_TIME, SWITCH = 3.3193925, 5.1083979, 1.5028466
 MARS = models.earth_to_mars("time"), models.earth_to_mars_guess("time")
 METHOD_2 = ConjugateGradient(search="surface", penalties=1000, update_multipliers=False)
 FIGURE_1 = ConjugateGradient(penalties=1e4, update_multipliers=False, max_iterations=30)
+BY_SURFACE = dataclasses.replace(FIGURE_1, search="surface")
 FROM_BELOW = ConjugateGradient(search="surface", shorten=0.4)
 STRAIGHT = Guess(control=0.0)
 
@@ -34,8 +37,13 @@ def test_surface_search_reaches_table_1_within_18_iterations(penalised):
     details = penalised.details
     assert details.final_times[0] == 2.5
     near = np.abs(details.final_times[:19] / LEAST_TIME - 1) < 2e-3
-    assert np.any(near & (np.abs(details.terminal_errors[:19]).max(1) < 0.0025))
+    assert np.any(near & (np.abs(details.terminal_errors[:19]).max(1) < 0.002))
     assert 3 <= details.n_evaluations / penalised.n_iterations <= 8
+
+
+def test_the_papers_fits_end_most_searches(penalised, constrained):
+    assert 0.9 < penalised.details.fitted_share < 1
+    assert np.isnan(constrained.details.fitted_share)
 
 
 def test_every_surface_search_ends_with_no_slope_in_time(penalised):
@@ -52,6 +60,7 @@ def test_penalised_optimum_misses_by_what_theory_says(penalised, constrained):
     assert "terminal_equality[1]" in penalised.message
     misses = constrained.multipliers / 2000
     np.testing.assert_allclose(penalised.xs[-1] - MARS[0].args["target"], misses, rtol=0.1)
+    assert penalised.final_time == pytest.approx(3.298, abs=5e-4)
     saving = constrained.final_time - penalised.final_time
     assert saving == pytest.approx(float(constrained.multipliers @ misses), rel=0.05)
     np.testing.assert_allclose(penalised.details.penalties, 1000)
@@ -93,20 +102,52 @@ def test_bounds_on_the_final_time():
     assert failing(zermelo(Free(3.0, upper=4.0)), FROM_BELOW, STRAIGHT).status == Status.infeasible
 
 
-def test_lock_in_is_named_only_from_above():
-    start = lambda T: Guess(control=np.linspace(0.05, 0.5, 100), final_time=T)
-    above, below = (failing(models.zermelo(), FIGURE_1, start(T)) for T in (9.0, 3.0))
-    assert above.status == Status.final_time_locked and "below" in above.message
-    assert below.status == Status.max_iterations
-    assert np.abs(above.xs[-1, :2] - np.array([4, 3])).max() < 0.02
-    assert above.final_time > below.final_time > ZERMELO_TIME
+SQUARED = models.zermelo().replace(terminal_cost=lambda t, x, args: t**2)  # equation (9)
+MIDDLES = (np.arange(100) + 0.5) / 100
 
 
-def test_turning_flight():
+@pytest.mark.parametrize("control", [0.5 + 0 * MIDDLES, 0.05 + 0.45 * MIDDLES], ids=["3-4", "7-8"])
+def test_line_search_locks_in_from_above_and_surface_search_escapes(control):
+    """On the controls of Figure 1's trajectories 3 and 4, and 7 and 8."""
+    locked, from_below, escaped = runs = [
+        failing(SQUARED, method, Guess(control=control, final_time=start))
+        for method, start in ((FIGURE_1, 9.0), (FIGURE_1, 3.0), (BY_SURFACE, 9.0))
+    ]
+    excess, below, freed = (run.details.final_times - ZERMELO_TIME for run in runs)
+    # The target is met almost at once, over 20% too late; most of the run then goes in creeping.
+    assert np.abs(locked.details.terminal_errors[5:]).max() < 0.03 and excess[5] > 1.1
+    assert excess[30] > 0.25 and np.median(np.abs(np.diff(excess[5:]))) < 0.02
+    assert 0 < below[30] < excess[30] / 3
+    assert 0 < freed[30] < min(0.04, excess[30] / 10)
+    assert np.abs(escaped.details.terminal_errors[30]).max() < 0.003
+    assert locked.status == Status.final_time_locked and "below" in locked.message
+    assert from_below.status == Status.max_iterations
+
+
+@pytest.mark.parametrize("start, first", [(0.5, 1.0), (30.0, 15.0)])
+def test_a_search_at_most_halves_or_doubles_the_time(start, first):
+    solution = failing(SQUARED, BY_SURFACE, Guess(control=0.0, final_time=start))
+    assert solution.status in (Status.max_iterations, Status.final_time_locked)
+    assert solution.details.final_times[1] == pytest.approx(first, rel=1e-6)
+
+
+def test_table_2_was_computed_with_a_heavier_weight_on_y_than_its_note_gives():
+    """Its first three rows, with the errors in x and y relative to the range."""
+    percent = np.array([[18.4, 87.2, 38.9], [7.1, 42.2, 16.3], [12.9, 38.1, 18.1]])
+    _, reach, mass = models.turning_flight().args["target"]
+    squares = (percent / 100 * np.array([reach, reach, mass])) ** 2
+    penalties = np.array([21.80, 5.119, 4.307]) - [0.0980, 0.0976, 0.0976]
+    np.testing.assert_allclose(squares @ np.array([1e3, 1e4, 1e4]), penalties, rtol=0.01)
+
+
+def test_turning_flight_on_a_mesh_that_moves():
+    """On 100 even steps the least time is 0.12646, which is 0.37% more than the optimum."""
     problem = models.turning_flight()
-    solution = ocjax.solve(problem, ConjugateGradient(tol=1e-3), models.turning_flight_guess())
+    solution = ocjax.solve(problem, ocjax.Optax(), models.turning_flight_guess())
     assert solution.status == Status.success
-    assert solution.final_time == pytest.approx(0.1260, rel=0.01)
+    assert solution.final_time == pytest.approx(0.1259859, rel=1e-3)
     misses = solution.xs[-1, [0, 1, 4]] - problem.args["target"]
     assert np.abs(misses / np.array([0.0525, 0.0525, 0.01973])).max() < 0.005
     assert solution.us[0, 1] == 9.059 and solution.us[-1, 1] == 0
+    thrust = solution.control(solution.final_time * np.linspace(0.11, 0.24, 14))[:, 1]
+    assert np.all((thrust > 0.5) & (thrust < 8))

@@ -9,7 +9,8 @@ from ocjax import inputs
 from ocjax.methods.gradient.line_search import Probe, line_search
 from ocjax.methods.gradient.method import GradientMethod, Step
 from ocjax.methods.gradient.objective import Evaluation, Objective, Terms
-from ocjax.methods.gradient.surface_search import surface_search
+from ocjax.methods.gradient.surface_fit import Box
+from ocjax.methods.gradient.surface_search import Searched, surface_search
 from ocjax.numerics import thresholds
 from ocjax.numerics.linalg import largest
 
@@ -33,14 +34,32 @@ class _Memory(NamedTuple):
 
 
 class ConjugateGradient(GradientMethod):
-    """Powers and Shieh's conjugate gradient method. It takes first derivatives only."""
+    """Powers and Shieh's conjugate gradient method. It takes first derivatives only.
+
+    `direction` is "polak-ribiere", "fletcher-reeves" or "steepest", and `restart` is the most
+    iterations between returns to steepest descent. With `search` as "line" a free final time moves
+    along the direction; with "surface" it is minimised over together with the length of the step.
+
+    Constraints are penalised. `penalties` gives the P of each term P * miss ** 2, in the problem's
+    units: a number, one for each constraint, or a mapping from iterations to either. By default it
+    follows the problem's scales. `update_multipliers` meets the constraints to `tol`; if False, the
+    plain penalty function is minimised. `shorten` starts from that fraction of the guess's free
+    duration. `checkpoint` saves memory by computing each step again on the way back.
+
+    `tol` bounds every scaled residual (1e-6; 1e-3 in float32), and `max_iterations` the work. The
+    control is held on each of `n_steps` steps of `integrator`. Above an error of integration of
+    `discretization_tol` the solve is `inaccurate`, and `adapt_mesh` moves the steps to lessen that
+    error. `verbose` prints each iteration.
+
+    Example::
+
+        method = ocjax.ConjugateGradient(search="surface")
+        solution = ocjax.solve(ocjax.models.zermelo(), method)
+    """
 
     direction: Literal["polak-ribiere", "fletcher-reeves", "steepest"] = "polak-ribiere"
     search: Literal["line", "surface"] = "line"
-    """A free final time moves along the direction (`"line"`), or is minimised over together with
-    the length of the step (`"surface"`). With a fixed final time the two are the same."""
     restart: int | None = None
-    """Return to steepest descent at least once in this many iterations."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -73,17 +92,17 @@ class ConjugateGradient(GradientMethod):
                 time_probe, thresholds.half_the_digits() * duration, _TIME_PROBE * duration
             )
             axes = jnp.stack([first * direction, time_probe * objective.is_time])
-            best, count = _over_surface(
+            best, count, fitted = _over_surface(
                 objective, terms, at, axes, longest / first, self._tolerance
             )
             length = first * best.at[0]
             time_probe *= jnp.maximum(2 * jnp.abs(best.at[1]), 0.25)
         else:
             best, count = _along_line(objective, terms, at, direction, first, longest)
-            length = best.at
+            length, fitted = best.at, jnp.nan
         moved = jnp.any(best.payload.w != at.w)
         memory = _Memory(gradient, direction, (age + 1) * moved, length, time_probe)
-        return Step(best.payload, memory, count, ~moved & (age == 0))
+        return Step(best.payload, memory, count, ~moved & (age == 0), fitted)
 
     def _direction(
         self, objective: Objective, w: Array, gradient: Array, memory: _Memory, new: Array
@@ -135,14 +154,14 @@ def _along_line(
 
 def _over_surface(
     objective: Objective, terms: Terms, at: Evaluation, axes: Array, longest: Array, tol: float
-) -> tuple[Probe, Array]:
+) -> Searched:
     """Search the plane of a change in the controls, `axes[0]`, and one in the duration."""
     lower, upper = objective.box(at.w)
     time = objective.n_initial - 1
     duration, unit = at.w[time], axes[1, time]
     shortest = (lower[time] - duration) / unit
     most = (jnp.minimum(upper[time], 2 * duration) - duration) / unit
-    box = jnp.array([0.0, shortest]), jnp.array([longest, most])
+    box = Box(jnp.array([0.0, shortest]), jnp.array([longest, most]))
 
     def probe(point: Array) -> Probe:
         # Rounding must not leave the duration just short of a bound.
@@ -159,4 +178,4 @@ def _over_surface(
         norm = jnp.maximum(jnp.sqrt(objective.dot(rest, rest)), 0.1 * tol)
         return jnp.array([_FLAT_STEP * jnp.abs(origin.slope[0]), _FLAT_TIME * norm * unit])
 
-    return surface_search(probe, origin, box, flat, objective.noise(at))[:2]
+    return surface_search(probe, origin, box, flat, objective.noise(at))

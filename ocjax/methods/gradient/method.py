@@ -40,6 +40,7 @@ class Details(NamedTuple):
     final_times: Array
     time_slopes: Array  # of the penalised cost; zero if the final time is fixed
     terminal_errors: Array  # (rows, p): the values of `terminal_equality`
+    fitted_share: Array  # of the surface searches, those that needed no backup; NaN if none ran
 
 
 class Step(NamedTuple):
@@ -49,6 +50,7 @@ class Step(NamedTuple):
     memory: Any
     n_evaluations: Array
     stuck: Array  # no step is possible, even with the memory cleared
+    fitted: Array | float = jnp.nan  # whether fits alone ended its surface search, if it had one
 
 
 class _State(NamedTuple):
@@ -59,6 +61,7 @@ class _State(NamedTuple):
     least: Array  # the lowest merit in this subproblem
     count: Array
     n_evaluations: Array
+    n_fitted: Array
     yardstick: Yardstick  # that of a recent iterate; of this one, if the solve may end here
 
 
@@ -159,15 +162,15 @@ class GradientMethod(DirectMethod):
                 state.least,
                 count,
                 spent,
+                state.n_fitted + step.fitted,
                 state.yardstick,
             )
             return (state, record), size, Status.success
 
         at, zero = objective.blank(w, sub.terms), jnp.zeros((), int)
         memory = self._first_memory(objective, w)
-        state = _State(
-            at, sub, jnp.array(True), memory, at.merit, zero, zero, Yardstick.blank(stages, iterate)
-        )
+        yes, unmeasured = jnp.array(True), Yardstick.blank(stages, iterate)
+        state = _State(at, sub, yes, memory, at.merit, zero, zero, jnp.zeros(()), unmeasured)
         record = jnp.full((len(log.rows), 3 + iterate.multipliers.size), jnp.nan, float)
         keep = at, sub.terms, zero, state.yardstick
         outcome = loop.iterate(self, examine, advance, (state, record), keep, log)
@@ -182,6 +185,7 @@ class GradientMethod(DirectMethod):
             record[:, 1],
             record[:, 2],
             record[:, 3:],
+            state.n_fitted / state.count,
         )
         iterate, values = objective.iterate(at, terms)
         status, misses = outcome.status, yardstick.relative(values)

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from ocjax.formulation.direct.transcription import Review
+from ocjax.formulation.model import Model
 from ocjax.methods.gradient.method import GradientMethod, Step
 from ocjax.methods.gradient.objective import Evaluation, Objective, Terms
 from ocjax.numerics.autodiff import select
@@ -20,6 +22,7 @@ _DAMP = 0.9  # what is left of the updates' share after the gradient turns round
 _RECOVER = 1.05
 _EXPLOSION = 10.0  # a rise in the merit, relative to one more than its size
 _MAX_RETREATS = 30
+_RELUCTANCE = 4  # unasked, the mesh moves only at this many times the usual error
 
 
 class _Memory(NamedTuple):
@@ -29,13 +32,30 @@ class _Memory(NamedTuple):
 
 
 class Optax(GradientMethod):
-    """Descends with an optax optimiser, by default `optax.lbfgs()`. First derivatives only.
+    """Descends with an optax optimiser. It takes first derivatives only.
 
-    The optimiser sees scaled controls and the gradient H_u, so a learning rate means the same in
-    any units and on any grid.
+    `optimizer` is by default `optax.lbfgs()`. It sees scaled controls and the gradient H_u, so a
+    learning rate means the same in any units and on any grid.
+
+    Constraints are penalised. `penalties` gives the P of each term P * miss ** 2, in the problem's
+    units: a number, one for each constraint, or a mapping from iterations to either. By default it
+    follows the problem's scales. `update_multipliers` meets the constraints to `tol`; if False, the
+    plain penalty function is minimised. `shorten` starts from that fraction of the guess's free
+    duration. `checkpoint` saves memory by computing each step again on the way back.
+
+    `tol` bounds every scaled residual (1e-4; 1e-3 in float32), and `max_iterations` the work. The
+    control is held on each of `n_steps` steps of `integrator`. Above an error of integration of
+    `discretization_tol` the solve is `inaccurate`, and `adapt_mesh` moves the steps to lessen that
+    error. By default they move only if there is a path inequality, from which a held control
+    drifts. `verbose` prints each iteration.
+
+    Example::
+
+        solution = ocjax.solve(ocjax.models.zermelo(), ocjax.Optax())
     """
 
     optimizer: Any = dataclasses.field(default=_DEFAULT_OPTIMIZER, kw_only=False)
+    adapt_mesh: bool | None = None  # type: ignore
 
     _default_tol = (1e-4, 1e-3)
 
@@ -45,6 +65,19 @@ class Optax(GradientMethod):
             raise TypeError(
                 f"optimizer must be one such as optax.adam(0.01); got {self.optimizer!r}"
             )
+
+    def _adapts(self, model: Model) -> bool:
+        if self.adapt_mesh is None:
+            return model.path_inequality.size > 0 and not model.discrete
+        return super()._adapts(model)
+
+    @property
+    def _aim(self) -> float:
+        return min(super()._aim * (1 if self.adapt_mesh else _RELUCTANCE), self._error_limit)
+
+    def _error_of_mesh(self, review: Review) -> Array:
+        """The drift from an active path inequality costs in proportion to the step."""
+        return jnp.maximum(review.integration, review.step_errors[:, 2].sum())
 
     def _first_memory(self, objective: Objective, w: Array) -> _Memory:
         state = self.optimizer.init(_spread(objective, w))
