@@ -11,6 +11,7 @@ from scipy.optimize import minimize
 
 import ocjax
 from ocjax import DDP, Euler, Guess, Status, models
+from ocjax.solve import solve_quietly
 
 PROBLEM = models.earth_to_mars()
 PUBLISHED = models.earth_to_mars_guess()
@@ -41,12 +42,6 @@ def test_euler_rows(n_steps, final_time, radius, multipliers, costate):
     assert_allclose(solution.costates[0], costate, atol=1e-5, rtol=0)
 
 
-def test_needs_no_more_backward_passes_than_the_paper():
-    solution = ocjax.solve(PROBLEM, DDP(integrator=Euler(), tol=1e-6), PUBLISHED)
-    assert solution.success
-    assert solution.n_iterations < solution.details.n_backward_passes <= 15
-
-
 def test_converges_from_zero_control_without_multipliers_or_control_law():
     for problem in (PROBLEM, PROBLEM.replace(control_law=None)):
         solution = ocjax.solve(problem, DDP(integrator=Euler()))
@@ -54,12 +49,87 @@ def test_converges_from_zero_control_without_multipliers_or_control_law():
         assert abs(solution.cost - OPTIMUM_100) < 1e-7
 
 
-def test_switching_off_the_tests_changes_the_path_but_not_the_answer():
-    method = DDP(integrator=Euler(), test_1=False, test_2=False)
-    solution = ocjax.solve(PROBLEM, method, PUBLISHED)
-    assert solution.success
-    assert abs(solution.cost - OPTIMUM_100) < 1e-7
-    assert np.nanmax(np.abs(solution.history.cost - solved(100).history.cost)) > 1e-3
+BOTH, ONLY_1, ONLY_2, NEITHER = (True, True), (True, False), (False, True), (False, False)
+
+
+def run(tests, multipliers=(1.0, -1.0), control=PUBLISHED.control):
+    """To the paper's tolerance. Under 40 iterations, so that no second attempt hides the first."""
+    method = DDP(integrator=Euler(), tol=1e-6, max_iterations=39, test_1=tests[0], test_2=tests[1])
+    guess = Guess(control=control, multipliers=list(multipliers))
+    return solve_quietly(PROBLEM, method, guess)
+
+
+def assert_optimal(*solutions):
+    for solution in solutions:
+        assert solution.status == Status.success
+        assert abs(solution.cost - OPTIMUM_100) < 1e-7
+
+
+@pytest.mark.parametrize(
+    ("tests", "n_passes"), [(BOTH, 9), (ONLY_2, 11), (ONLY_1, 15), (NEITHER, 15)]
+)
+def test_backward_passes_of_the_published_run(tests, n_passes):
+    solution = run(tests)
+    assert_optimal(solution)
+    assert solution.details.n_backward_passes == solution.n_iterations + 1 == n_passes
+
+
+def test_first_penalty_does_not_ask_whether_multipliers_were_given():
+    none, slight = run(BOTH, (0.0, 0.0)), run(BOTH, (1e-12, -1e-12))
+    assert_optimal(none, slight)
+    assert_allclose(none.history.cost, slight.history.cost, atol=1e-6)
+
+
+def test_a_step_that_loses_the_constraints_is_taken_back():
+    solution = run(BOTH, (2.0, -1.0), np.asarray(solved(100).us))
+    assert_optimal(solution)
+    assert np.nanmax(solution.history.constraint) < 0.1
+    assert solution.history.step_size[1] == 0 and solution.n_iterations <= 6
+
+
+def test_1_refuses_a_multiplier_step_that_only_shrinks_the_miss():
+    tested, untested = run(ONLY_1, (3.0, -1.0)).history, run(NEITHER, (3.0, -1.0)).history
+    # Untested, the full step is taken, and ends inside the Earth's orbit.
+    assert untested.step_size[1] == 1 and untested.constraint[1] < untested.constraint[0]
+    assert -untested.cost[1] < 1
+    assert tested.step_size[1] < 1 and -tested.cost[1] > 1.2
+
+
+def test_2_keeps_the_first_step_near_the_nominal():
+    tested, untested = run(ONLY_2).history, run(NEITHER).history
+    assert_allclose([tested.step_size[1], untested.step_size[1]], [0.25, 0.5], atol=0.02)
+    assert_allclose([tested.cost[1], untested.cost[1]], [-1.35, -1.58], atol=0.01)
+    assert_allclose([tested.constraint[1], untested.constraint[1]], [0.14, 0.55], atol=0.01)
+
+
+def test_section_v2_test_1_is_enough_where_the_untested_iteration_fails():
+    assert_optimal(run(ONLY_1, (4.0, -3.0)), run(BOTH, (4.0, -3.0)))
+    lost = run(NEITHER, (4.0, -3.0))
+    assert lost.status == Status.infeasible  # the multipliers diverge
+    assert lost.residuals.constraint > 0.1
+
+
+def test_section_v2_test_2_saves_integration_on_the_same_course():
+    control = np.asarray(solved(100).us)
+    both, alone = run(BOTH, control=control), run(ONLY_1, control=control)
+    assert_optimal(both, alone)
+    assert_allclose(both.history.cost, alone.history.cost, atol=1e-9)
+    assert both.details.n_forward_passes == alone.details.n_forward_passes > 2 * both.n_iterations
+    assert 0.55 < both.details.n_forward_steps / alone.details.n_forward_steps < 0.6
+
+
+def test_section_v2_test_1_refuses_a_step_that_test_2_accepts():
+    both, alone = run(BOTH).history, run(ONLY_2).history
+    assert_allclose(both.cost[:3], alone.cost[:3], atol=1e-9)
+    assert abs(both.cost[3] - alone.cost[3]) > 0.01
+
+
+def test_section_v2_the_tests_yield_to_rounding():
+    """The last steps change V by less than its rounding, and are still taken in full."""
+    solution = solved(100)
+    n = int(solution.n_iterations)
+    assert solution.status == Status.success and n <= 10
+    assert np.all(solution.history.step_size[n - 2 : n + 1] == 1)
 
 
 def test_table_1():
@@ -119,7 +189,6 @@ def test_exact_second_order_values_and_gain():
     expected = [29.061, 41.448, 57.617, 9.8578, 0.47061]
     assert_allclose(five_entries(-found.V_xx[0], -found.V_kk[0]), expected, rtol=3e-5)
     assert_allclose(found.gain[0, 0], [1.59521, 0.93858, 1.27844], atol=1e-5)
-    assert_allclose(found.V_x, solved(400).costates)
     assert_allclose(
         found.V_xk[-1].T,
         jax.jacfwd(PROBLEM.terminal_equality, 1)(0, solved(400).xs[-1], None),
@@ -127,6 +196,26 @@ def test_exact_second_order_values_and_gain():
     )
     beta_2 = found.beta_2[0] @ np.linalg.solve(found.V_kk[0], found.V_xk[0].T)
     assert_allclose(found.beta_1[0] - beta_2, found.gain[0], rtol=1e-8)
+
+
+@pytest.mark.parametrize(("n_steps", "node"), [(100, 0), (400, 300)])
+def test_v_x_and_the_gain_are_differences_of_optimal_solutions(n_steps, node):
+    whole = solved(n_steps)
+    time, state = float(whole.ts[node]), whole.xs[node]
+    guess = Guess(control=whole.us[node:], multipliers=whole.multipliers)
+
+    def cost_and_control(dx):
+        rest = PROBLEM.replace(initial_time=time, initial_state=state + dx)
+        solution = ocjax.solve(rest, DDP(integrator=Euler()), guess)
+        assert solution.status == Status.success
+        return np.array([solution.cost, solution.us[0, 0]])
+
+    h = 1e-6
+    slopes = (
+        np.array([cost_and_control(dx) - cost_and_control(-dx) for dx in h * np.eye(3)]) / h / 2
+    )
+    assert_allclose(whole.details.V_x[node], slopes[:, 0], atol=1e-5)
+    assert_allclose(whole.details.gain[node, 0], slopes[:, 1], rtol=1e-3)
 
 
 def hand_derived(t, x, u, V_x):

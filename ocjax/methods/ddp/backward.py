@@ -12,6 +12,7 @@ from jax import Array, lax
 from ocjax.formulation.direct.stages import Stages
 from ocjax.formulation.step_limits import LONGEST_TURN, Stretch
 from ocjax.methods.ddp.box_qp import BoxStep, box_step
+from ocjax.methods.ddp.gaps import before_jump, give_of
 from ocjax.numerics import riccati
 from ocjax.numerics.autodiff import select
 from ocjax.numerics.linalg import largest
@@ -22,11 +23,43 @@ _STRETCH = Stretch(1 / 1.5, 1.5)
 
 
 class Nominal(NamedTuple):
-    """A trajectory that obeys the dynamics."""
+    """A trajectory, which obeys the dynamics but for its gaps."""
 
     z: Array  # (N + 1, nz)
     costs: Array  # (N,)
     end: Array  # the terminal cost, then theta
+    gaps: Array  # (N, ny): by how much the step before overshoots each node; the last has none
+
+    @property
+    def arrivals(self) -> Array:
+        """(N + 1, ny): y before each jump, about which V is expanded."""
+        return self.z[:, : self.gaps.shape[1]] + self.defects
+
+    @property
+    def defects(self) -> Array:
+        """(N + 1, ny): the gaps, with a row for the last node."""
+        return jnp.pad(self.gaps, ((0, 1), (0, 0)))
+
+    @property
+    def obeys_dynamics(self) -> Array:
+        return jnp.all(self.gaps == 0)
+
+    @property
+    def finite(self) -> Array:
+        return jnp.isfinite(self.costs.sum() + self.end.sum() + self.gaps.sum())
+
+    @property
+    def miss(self) -> Array:
+        """The norm of theta."""
+        return jnp.linalg.norm(self.end[1:])
+
+
+class Weights(NamedTuple):
+    """Of the three terms that the paper's V lacks."""
+
+    penalty: Array
+    shift: Array  # times the step's share of the horizon, it is added to each joint Hessian
+    softness: Array  # of the dynamics; see `gaps`
 
 
 class Backward(NamedTuple):
@@ -74,10 +107,9 @@ class _Search(NamedTuple):
     slope: Array  # at the nominal control
 
 
-def backward_pass(
-    stages: Stages, nominal: Nominal, k: Array, penalty: Array, shift: Array
-) -> Backward:
-    """Sweep once, adding `shift` times the step's share of the horizon to each joint Hessian."""
+def backward_pass(stages: Stages, nominal: Nominal, k: Array, weights: Weights) -> Backward:
+    """Sweep once, from the last stage to the first."""
+    penalty, shift, softness = weights
     ny, p, theta = stages.ny, k.size, nominal.end[1:]
     effective = jnp.append(1.0, k + penalty * theta)
     _, J, H = stages.expand_terminal(nominal.z[-1], effective)
@@ -87,22 +119,23 @@ def backward_pass(
     lower, upper = (side[0] / stages.units for side in stages.bounds)
     box = (lower[ny:], upper[ny:]) if "control_bounds" in stages.model.features else None
 
-    def stage(later: _Value, row: tuple) -> tuple[_Value, tuple]:
-        V, S, a, convex = later
-        best, slope = _minimise(stages, row, V, S, shift, box, convex)
-        V, S, gains, change = _close(best.Q, best.S, best.proposal, ny)
-        a += best.value + change
-        control = best.u + best.proposal.step
-        return _Value(V, S, a, convex & best.proposal.minimum), (
-            V,
-            S,
-            a,
-            control,
-            gains[:, :-1],
-            slope,
-        )
+    has_gaps = ~nominal.obeys_dynamics | (softness > 0)
 
-    rows = stages.intervals, nominal.z[:-1], nominal.z[1:, :ny], nominal.costs
+    def no_jump(V: Array, S: Array, *_: Array) -> tuple[Array, Array, Array, Array]:
+        return V, S, jnp.zeros(()), jnp.array(True)
+
+    def stage(later: _Value, rows: tuple) -> tuple[_Value, tuple]:
+        (V, S, a, convex), (row, gap, give) = later, rows
+        best, slope = _minimise(stages, row, V, S, shift, box, convex, softness == 0)
+        V, S, gains, change = _close(best.Q, best.S, best.proposal, ny)
+        V, S, jumped, firm = lax.cond(has_gaps, before_jump, no_jump, V, S, gap, give)
+        a += best.value + change + jumped
+        control = best.u + best.proposal.step
+        value = _Value(V, S, a, convex & best.proposal.minimum & firm)
+        return value, (V, S, a, control, gains[:, :-1], slope)
+
+    steps = stages.intervals, nominal.z[:-1], nominal.arrivals[1:], nominal.costs
+    rows = steps, nominal.gaps, give_of(stages, softness)
     last = V_end, S_end, jnp.zeros(())
     (V, S, a, convex), outs = lax.scan(stage, _Value(*last, jnp.array(True)), rows, reverse=True)
     Vs, Ss, As = (jnp.concatenate([rows, end[None]]) for rows, end in zip(outs, last))
@@ -150,15 +183,21 @@ def _minimise(
     shift: Array,
     box: tuple[Array, Array] | None,
     worthwhile: Array,
+    hard: Array,
 ) -> tuple[_Candidate, Array]:
-    """Search for the control that minimises (17). Also gives the slope at the nominal control."""
+    """Search for the control that minimises (17). Also gives the slope at the nominal control.
+
+    Until the dynamics are `hard`, V_x is mostly the price of the gaps, and the curvature that it
+    would lend the dynamics misleads. So that is left out, and one Gauss-Newton step is taken.
+    """
     interval, z, following, cost = stage
     ny, nz, periodic = stages.ny, stages.nz, stages.scales.periodic
     nominal, weight = z[ny:], shift * (interval[1] - interval[0])
 
     def expand(u: Array, radius: Array) -> _Candidate:
         point, away = jnp.concatenate([z[:ny], u]), u - nominal
-        weights = lambda out: jnp.append(V[:, -1] + V[:, :ny] @ (out[:-1] - following), 1.0)
+        costate = lambda out: V[:, -1] + V[:, :ny] @ (out[:-1] - following)
+        weights = lambda out: jnp.append(jnp.where(hard, costate(out), 0.0), 1.0)
         out, J, H = stages.expand_step(interval, point, weights)
         d = out[:-1] - following
         value = out[-1] - cost + d @ (V[:, -1] + 0.5 * V[:, :ny] @ d) + 0.5 * weight * away @ away
@@ -183,7 +222,7 @@ def _minimise(
             u = lax.cond(
                 first & ~settled, lambda: _from_law(stages, interval, z, V, box), lambda: u
             )
-        going = worthwhile & ~settled & (count + 1 < _MAX_EVALUATIONS)
+        going = worthwhile & hard & ~settled & (count + 1 < _MAX_EVALUATIONS)
         return _Search(going, count + 1, u, length, best, slope)
 
     zero = jnp.zeros_like(nominal)

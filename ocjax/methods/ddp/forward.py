@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ocjax.formulation.direct.stages import Stages
-from ocjax.methods.ddp.backward import Backward, Nominal
+from ocjax.methods.ddp.backward import Backward, Nominal, Weights
+from ocjax.methods.ddp.gaps import give_of, price
 from ocjax.numerics import thresholds
 from ocjax.numerics.linalg import epsilon, largest, solve_definite
 from ocjax.numerics.searches import Search, Trial, backtrack
@@ -31,6 +32,7 @@ class Forward(NamedTuple):
     size: Array  # the share of the full step that was tried
     shrinkings: Array  # of the part of the interval that gets the new control
     resolved: Array  # the predicted change in the return stands out from its rounding
+    n_steps: Array  # flown in this pass and in those rejected before it
 
 
 class _Flight(NamedTuple):
@@ -43,6 +45,7 @@ class _Flight(NamedTuple):
     spent: Array  # the change in the running cost so far
     z: Array
     costs: Array
+    gaps: Array
 
 
 def near_optimal(back: Backward) -> Array:
@@ -55,33 +58,38 @@ def search(
     nominal: Nominal,
     back: Backward,
     k: Array,
-    penalty: Array,
-    exact: Array,
+    weights: Weights,
     tests: tuple[bool, bool],
 ) -> Search[Forward]:
     """Try multiplier steps (59) of halving size, then the new control alone on shrinking tails.
 
-    If V is not `exact` it is regularised, and overstates the return; then only a result worse
-    than predicted fails a test.
+    A shifted V overstates the return; then only a result worse than predicted fails a test.
     """
-    p, V_kk, V_k, theta = k.size, back.first_S[:, :-1], back.first_S[:, -1], nominal.end[1:]
+    penalty, exact, softness = weights.penalty, weights.shift == 0, weights.softness
+    p, V_kk, V_k = k.size, back.first_S[:, :-1], back.first_S[:, -1]
     floor = thresholds.ridge() * (1 + jnp.abs(jnp.diagonal(V_kk)))
     full, pivot = solve_definite(jnp.diag(floor) - V_kk, V_k)
     # V is linear in k when bounds hold every control, and then says nothing of how far to go.
     longest = jnp.where(pivot > 10 * largest(floor), _LONGEST_MULTIPLIER_STEP, 2.0)
     full /= jnp.maximum(largest(full) / (longest * (1 + largest(k))), 1.0)
     # Far from the optimum one full step in both is still worth a try; it solves a quadratic.
-    multiplier_trials = jnp.where(near_optimal(back), _MULTIPLIER_TRIALS, 1 * exact) * (p > 0)
+    multiplier_trials = jnp.where(near_optimal(back), _MULTIPLIER_TRIALS, 1 * exact)
+    multiplier_trials *= (p > 0) & (softness == 0)
+
+    give = give_of(stages, softness)
 
     def returned(trajectory: Nominal, k: Array) -> Array:
-        theta = trajectory.end[1:]
-        return trajectory.costs.sum() + trajectory.end[0] + theta @ (k + 0.5 * penalty * theta)
+        theta, cost = trajectory.end[1:], trajectory.costs.sum() + trajectory.end[0]
+        return cost + price(trajectory.gaps, give) + theta @ (k + 0.5 * penalty * theta)
 
     V_bar = returned(nominal, k)
     far = largest(back.V[:, :, -1] * nominal.z[:, : stages.ny])  # from the states' origin
     noise = 100 * epsilon() * (1 + jnp.abs(V_bar) + jnp.abs(k).sum() + far)
+    # Gaps that must now close may cost something, which is no fault of the step.
+    noise += (softness == 0) * jnp.sum(jnp.abs(back.V[:-1, :, -1] * nominal.gaps))
 
-    def attempt(_: Array, count: Array) -> Trial[Forward]:
+    # The size follows from the count, so what each trial hands on is the number of steps flown.
+    def attempt(flown: Array, count: Array) -> Trial[Forward]:
         shrinkings = jnp.maximum(count - multiplier_trials, 0)
         moves_k = count < multiplier_trials
         size = 0.5 ** jnp.where(moves_k, count, shrinkings)
@@ -99,53 +107,60 @@ def search(
         def test_2(change: Array) -> Array:
             return within(change - a - gain, _TEST_2_TOLERANCE) if tests[1] else jnp.array(True)
 
-        trajectory, passed = _fly(stages, nominal, back, dk, first, shrinkings == 0, test_2)
+        trajectory, passed, end = _fly(
+            stages, nominal, back, give, dk, first, shrinkings == 0, test_2
+        )
+        flown += end - first
         change = returned(trajectory, k + dk) - V_bar
         test_1 = within(change - a - gain, _TEST_1_TOLERANCE) | (not tests[0])
-        miss = jnp.maximum(jnp.linalg.norm(theta), near_optimal(back) * jnp.linalg.norm(V_k))
+        miss = jnp.maximum(nominal.miss, near_optimal(back) * jnp.linalg.norm(V_k))
         miss *= jnp.where(near_optimal(back), 1.0, 0.9)
-        closer = jnp.linalg.norm(trajectory.end[1:]) <= miss + noise + epsilon() * largest(
-            nominal.z
-        )
+        closer = trajectory.miss <= miss + noise + epsilon() * largest(nominal.z)
         improved = jnp.where(resolved, change <= _LEAST_AGREEMENT * a, change <= 100 * noise)
         improved &= (a < 0) | (shrinkings == 0)
         accepted = passed & jnp.isfinite(change) & jnp.where(moves_k, closer & test_1, improved)
         size = jnp.where(shrinkings > 0, a / back.first_a, size)
-        return Trial(Forward(trajectory, dk, size, shrinkings, resolved), accepted, size)
+        return Trial(Forward(trajectory, dk, size, shrinkings, resolved, flown), accepted, flown)
 
-    untried = Forward(nominal, k, jnp.ones(()), jnp.zeros((), int), jnp.array(True))
+    none = jnp.zeros((), int)
+    untried = Forward(nominal, k, jnp.ones(()), none, jnp.array(True), none)
     worthwhile = lambda _, count: count < multiplier_trials + _CONTROL_TRIALS
-    return backtrack(attempt, untried.size, untried, worthwhile)
+    return backtrack(attempt, none, untried, worthwhile)
 
 
 def _fly(
     stages: Stages,
     nominal: Nominal,
     back: Backward,
+    give: Array,
     dk: Array,
     first: Array,
     whole: Array,
     test: Callable[[Array], Array],
-) -> tuple[Nominal, Array]:
+) -> tuple[Nominal, Array, Array]:
     """Apply the law (22) from stage `first` on, stopping as soon as `test` fails.
 
     `test` gets the change in V so far: the running cost's, plus the expansion (64) of the rest.
+    Gives the trajectory, whether it passed, and the node that it reached.
     """
     ny, N = stages.ny, stages.n_steps
     lower, upper = (side[0] / stages.units for side in stages.bounds)
-    y = nominal.z[first, :ny]
+    arrivals = nominal.arrivals
+    y = arrivals[first]
     y = jnp.where(
         whole, jnp.clip(y + back.initial @ jnp.append(dk, 1.0), lower[:ny], upper[:ny]), y
     )
     intervals = stages.intervals
 
     def stage(flight: _Flight) -> _Flight:
-        i, _, y, previous, spent, z, costs = flight
+        i, _, y, previous, spent, z, costs, gaps = flight
         row = lambda rows: lax.dynamic_index_in_dim(rows, i, keepdims=False)
-        dy, V, S = y - row(nominal.z)[:ny], row(back.V), row(back.S)
+        dy, V, S = y - row(arrivals), row(back.V), row(back.S)
         rest = dy @ (V @ jnp.concatenate([0.5 * dy, dk, jnp.ones(1)]))
         rest += row(back.a) + dk @ (S @ jnp.append(0.5 * dk, 1.0))
-        u = row(back.controls) + row(back.gains) @ jnp.concatenate([dy, dk])
+        gap = row(give) * (V @ jnp.concatenate([dy, dk, jnp.ones(1)]))
+        y -= gap
+        u = row(back.controls) + row(back.gains) @ jnp.concatenate([y - row(nominal.z)[:ny], dk])
         # Angles stay on the branch of the step before.
         near = jnp.where(i > first, previous, row(nominal.z)[ny:])
         u = stages.unwound(row(intervals), jnp.concatenate([y, u]), near)
@@ -153,11 +168,18 @@ def _fly(
         out = stages.step(row(intervals), point)
         z = lax.dynamic_update_index_in_dim(z, point, i, 0)
         costs = lax.dynamic_update_index_in_dim(costs, out[-1], i, 0)
+        gaps = lax.dynamic_update_index_in_dim(gaps, gap, i, 0)
         passed, spent = test(spent + rest), spent + out[-1] - row(nominal.costs)
-        return _Flight(i + 1, passed, out[:-1], point[ny:], spent, z, costs)
+        spent += price(gap, row(give)) - price(row(nominal.gaps), row(give))
+        return _Flight(i + 1, passed, out[:-1], point[ny:], spent, z, costs, gaps)
 
     u, spent = back.controls[0], jnp.zeros(())
-    start = _Flight(first.astype(jnp.uint32), jnp.array(True), y, u, spent, *nominal[:2])
+    rows = nominal.z, nominal.costs, nominal.gaps
+    start = _Flight(first.astype(jnp.uint32), jnp.array(True), y, u, spent, *rows)
     end = lax.while_loop(lambda flight: (flight.stage < N) & flight.passed, stage, start)
     z = jnp.concatenate([end.z[:-1], jnp.concatenate([end.y, end.u])[None]])
-    return Nominal(z, end.costs, stages.terminal(end.y)), end.passed
+    return (
+        Nominal(z, end.costs, stages.terminal(end.y), end.gaps),
+        end.passed,
+        end.stage.astype(int),
+    )

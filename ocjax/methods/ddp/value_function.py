@@ -27,6 +27,7 @@ class ValueFunction(NamedTuple):
     regularization: Array  # of the last backward pass; the rest is exact only if this is zero
     n_backward_passes: Array
     n_forward_passes: Array
+    n_forward_steps: Array  # over all those passes; Test 2 cuts a rejected one short
 
 
 def value_function(stages: Stages, back: Backward, penalty: Array, counts: tuple) -> ValueFunction:

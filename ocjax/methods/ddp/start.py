@@ -1,0 +1,39 @@
+"""The first nominal: a flight of the guessed control, or the guessed states with their gaps."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ocjax.formulation.direct.stages import Stages
+from ocjax.methods.attempts import Origin
+from ocjax.methods.ddp.backward import Nominal
+from ocjax.numerics.autodiff import select
+from ocjax.numerics.linalg import largest
+
+_RIPPLE = 1e-2
+# How far the flight may stray, in the states' scales, and still stand for them.
+_NEAR_GUESS = 0.1
+_NEAR_SOLUTION = 10.0  # a plan of a moment ago is to be flown, unless that goes wild
+
+
+def first_nominal(stages: Stages, z: Array, origin: Origin) -> Nominal:
+    """Keep the states of z if they mean something, and a flight of its controls is unlike them."""
+    ny = stages.ny
+    # The default control is often symmetric, a point from which no direction helps.
+    us = z[:, ny:] + _RIPPLE * (origin.no_control & ~origin.resumed) * stages.ripple(0.0)
+    us = jnp.clip(us[:-1], *(side / stages.scales.control for side in stages.model.control_bounds))
+    rolled, costs = stages.rollout(z[0, :ny], us)
+    flight = Nominal(rolled, costs, stages.terminal(rolled[-1, :ny]), jnp.zeros_like(z[1:, :ny]))
+
+    def with_gaps() -> Nominal:
+        points = jnp.concatenate([z[:-1, :ny], us], 1)
+        outs = stages.steps(stages.intervals, points)
+        arrivals = jnp.concatenate([z[:1, :ny], outs[:, :-1]])
+        nodes = jnp.concatenate([points, jnp.concatenate([arrivals[-1], us[-1]])[None]])
+        gaps = arrivals[:-1] - points[:, :ny]
+        guessed = Nominal(nodes, outs[:, -1], stages.terminal(arrivals[-1]), gaps)
+        return select(guessed.finite, guessed, flight)
+
+    given = (~origin.no_state & ~origin.attempt.plain) ^ origin.attempt.other_states
+    near = jnp.where(origin.warm, _NEAR_SOLUTION, _NEAR_GUESS)
+    alike = flight.finite & (largest(rolled[:, :ny] - z[:, :ny]) <= near)
+    return lax.cond((given | origin.resumed) & ~alike, with_gaps, lambda: flight)
