@@ -37,17 +37,53 @@ def assert_quadratic(solution):
     assert np.all(after[close] < 50 * before[close] ** 2 + 1e-11)
 
 
+def assert_riccati_variables(problem, solution, free_time):
+    """Against the terminal values (52), carried to each node by the transition matrix."""
+    T, x, costate = solution.final_time, solution.xs[-1], solution.costates[-1]
+    n, args, H = x.size, problem.args, ocjax.Hamiltonian(problem)
+    u, cost = solution.control(T), problem.terminal_cost or (lambda t, x, args: 0.0)
+    M = lambda z: problem.terminal_equality(z[0], z[1:], args)
+    P = lambda z: cost(z[0], z[1:], args) + solution.multipliers @ M(z)
+    expand = jax.jit(
+        lambda z: (
+            jax.hessian(P)(z),
+            jax.jacfwd(M)(z),
+            jax.grad(lambda z: H(z[0], z[1:], u, costate))(z),
+            jnp.append(1.0, problem.dynamics(T, x, u, args)),
+        )
+    )
+    P_zz, M_z, H_z, rate = map(np.asarray, expand(jnp.append(T, x)))
+    alpha = P_zz @ rate + H_z
+    l, g, s = (free_time * np.atleast_1d(a) for a in (alpha[1:], M_z @ rate, rate @ alpha))
+    by_x, size = np.vstack([M_z[:, 1:], l]), len(g) + 1
+    corner = np.block([[np.zeros((size - 1, size - 1)), g[:, None]], [g, s]])
+
+    matrices, d = np.asarray(ocjax.state_transition(problem, solution)), solution.details
+    for k, matrix in enumerate(matrices):
+        state, costate = np.split(matrices[-1] @ np.linalg.inv(matrix), 2)
+        miss = costate - P_zz[1:, 1:] @ state
+        top = np.linalg.solve(miss[:, n:], np.hstack([-miss[:, :n], by_x.T]))
+        end = state @ np.vstack([np.eye(n, n + size), top])
+        rest = by_x @ end[:, n:] + corner
+        blocks = top[:, :n], top[:, n:-1], rest[:-1, :-1], top[:, -1], rest[:-1, -1], rest[-1, -1]
+        for found, expected in zip((d.K, d.D, d.F, d.l, d.g, d.s), blocks, strict=True):
+            np.testing.assert_allclose(found[k], expected, rtol=1e-6, atol=1e-8)
+
+
 @pytest.mark.parametrize("depth", BRACHISTOCHRONES)
 def test_modified_sweep_on_the_published_schedule(depth):
     method = ModifiedSweep(fractions=SCHEDULE, low_memory=depth is not None)
     solution = ocjax.solve(models.brachistochrone(depth), method, PUBLISHED)
     time, costate = BRACHISTOCHRONES[depth]
     assert solution.status == Status.success
-    assert solution.n_iterations <= 7
+    assert solution.n_iterations == solution.details.n_sweeps == 6
     np.testing.assert_array_equal(solution.history.step_size[1:6], [*SCHEDULE, 1])
     np.testing.assert_allclose(solution.cost, time, atol=1e-8)
     np.testing.assert_allclose(solution.costates[0], costate, atol=1e-8)
     assert_quadratic(solution)
+    assert np.isnan(solution.details.conjugate_time)
+    if depth is None:
+        assert_riccati_variables(models.brachistochrone(), solution, free_time=True)
 
 
 @pytest.mark.parametrize("depth", BRACHISTOCHRONES)
@@ -80,6 +116,29 @@ def test_both_on_earth_to_mars():
     np.testing.assert_allclose(
         exact.costates[0], [-1.87730104, -0.92893865, -2.02507901], atol=1e-8
     )
+    assert_riccati_variables(problem, exact, free_time=False)
+
+
+@pytest.mark.filterwarnings("ignore:ocjax is solving in float32")
+@pytest.mark.parametrize(
+    ("dtype", "guessed"), [(np.float64, False), (np.float32, False), (np.float32, True)]
+)
+@pytest.mark.parametrize("method", [ModifiedSweep, SuccessiveSweep])
+def test_with_no_guess_and_in_float32(method, dtype, guessed):
+    with jax.enable_x64(dtype == np.float64):
+        far = models.brachistochrone_guess() if method is ModifiedSweep else Guess(control=0.0)
+        solution = ocjax.solve(models.brachistochrone(), method(), far if guessed else None)
+        time, costate = BRACHISTOCHRONES[None]
+        assert solution.status == Status.success and solution.cost.dtype == dtype
+        # The direct solve that stands in for a guess may already meet the tolerance of float32.
+        assert solution.details.n_sweeps >= (3 if guessed else dtype == np.float64)
+        np.testing.assert_allclose(solution.cost, time, rtol=1e-4)
+        np.testing.assert_allclose(solution.costates[0], costate, rtol=2e-3)
+        if method is ModifiedSweep:
+            assert np.isnan(solution.details.conjugate_time)
+            # The initial costate is proportional to its multiplier.
+            from_sweep = solution.details.D[0] @ solution.multipliers
+            np.testing.assert_allclose(from_sweep, costate, rtol=2e-3)
 
 
 def test_a_full_correction_is_newtons_shooting_step():
@@ -144,6 +203,62 @@ def test_the_transformation_is_the_riccati_solution_on_both_sides_of_a_pole():
             np.testing.assert_allclose(rows[:2, :3], expected, atol=1e-13)
 
 
+def oscillator(final_time, free=False):
+    """Its cost is cot(T)/2, plus a price on T that makes `final_time` stationary."""
+    slack = 0.5 * free
+    problem = models.conjugate_point().replace(
+        final_time=ocjax.Free(final_time, final_time - slack, final_time + slack),
+        terminal_cost=lambda t, x, args: args["price"] * t,
+    )
+    problem = problem.replace(args=problem.args | {"price": 0.5 / np.sin(final_time) ** 2})
+    guess = Guess(costate=[-0.9 / np.sin(final_time)])
+    solution = ocjax.solve(problem, ModifiedSweep(n_steps=3), guess)
+    assert solution.status == Status.success
+    np.testing.assert_allclose(solution.final_time, final_time, rtol=1e-8)
+    return solution
+
+
+@pytest.mark.parametrize("final_time", [np.pi / 2, 3 * np.pi / 4, 3.1415])
+def test_the_sweep_takes_no_pole_of_k_for_a_conjugate_point(final_time):
+    solution = oscillator(final_time)
+    assert np.isnan(solution.details.conjugate_time)
+    assert solution.message == Status[Status.success]
+
+
+@pytest.mark.parametrize("final_time", [3.1417, 4.0, 20.0])
+def test_the_sweep_reports_the_conjugate_time_of_a_saddle(final_time):
+    solution = oscillator(final_time)
+    d, to_go = solution.details, final_time - solution.ts
+    assert abs(d.conjugate_time - (final_time - np.pi)) < 1e-7
+    assert f"conjugate point at t = {d.conjugate_time:.6g}, so" in solution.message
+    expected = -np.tan(to_go), 1 / np.cos(to_go), -np.tan(to_go)
+    np.testing.assert_allclose(np.squeeze([d.K, d.D, d.F]), expected, rtol=1e-5, atol=1e-7)
+    assert not np.any([d.l.ravel(), d.g.ravel(), d.s])
+
+
+def test_a_free_final_time_can_make_a_saddle():
+    # From before pi/2, the cost to go is concave in a final time between pi/2 and pi.
+    assert abs(oscillator(2.5, free=True).details.conjugate_time - np.pi / 2) < 1e-7
+    assert np.isnan(oscillator(1.2, free=True).details.conjugate_time)
+
+
+def test_the_riccati_variables_end_at_a_jump_of_the_control():
+    # H has two wells, and the deeper one changes shortly after t = 0.8.
+    problem = ocjax.Problem(
+        dynamics=lambda t, x, u, args: u,
+        initial_state=[0.0],
+        final_time=2.0,
+        n_controls=1,
+        running_cost=lambda t, x, u, args: (t - 0.8) * u[0] + (jnp.abs(u[0]) - 1) ** 2 / 2,
+        terminal_cost=lambda t, x, args: x[0] ** 2 / 100,
+        control_law=lambda t, x, costate, args: -jnp.sign(costate + t - 0.8) - (costate + t - 0.8),
+    )
+    solution = ocjax.solve(problem, ModifiedSweep(n_steps=4), Guess(costate=[0.1]))
+    assert solution.status == Status.success
+    expected = np.where(solution.ts > 0.9, 1 / (50 + 2 - solution.ts), np.nan)
+    np.testing.assert_allclose(solution.details.K.ravel(), expected, rtol=1e-7)
+
+
 @pytest.mark.parametrize("final_time", [np.pi / 2, 3.0])
 def test_successive_sweep_passes_the_pole_of_k(final_time):
     solution = ocjax.solve(
@@ -166,7 +281,8 @@ def test_successive_sweep_on_a_discrete_problem_with_a_schedule():
     controls, cost = lq.solve_dense(H, rows[:0], rows)
     solution = ocjax.solve(problem, SuccessiveSweep(fractions=[0.5, 1]), Guess(control=0.0))
     assert solution.status == Status.success and solution.n_iterations == 2
-    np.testing.assert_allclose(errors(solution)[1], errors(solution)[0] / 2, rtol=0.5)
+    halfway = np.append(controls / 2, 1)
+    np.testing.assert_allclose(solution.history.cost[1], halfway @ H @ halfway / 2, rtol=1e-9)
     np.testing.assert_allclose(solution.us.ravel(), controls, atol=1e-8)
     np.testing.assert_allclose(solution.cost, cost, rtol=1e-9)
 

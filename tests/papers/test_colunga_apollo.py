@@ -42,6 +42,11 @@ def test_modified_sweep_from_table_v(n_constraints):
     assert abs(solution.cost - cost) < 1e-6
     assert abs(solution.final_time - final_time) < 1e-4
     np.testing.assert_allclose(solution.costates[0], costate, rtol=1e-6)
+    if n_constraints == 3:
+        np.testing.assert_allclose(solution.costates[-1, PATH_ANGLE:], 0, atol=1e-6)
+    else:
+        np.testing.assert_allclose(solution.costates[0], TABLE_V.costate, rtol=0.02)
+    assert np.isnan(solution.details.conjugate_time) and np.isfinite(solution.details.K).all()
 
 
 def test_successive_sweep_on_three_constraints():
@@ -61,7 +66,7 @@ def test_table_vi(digits, corrections):
     # The dissertation gives no tolerance. Its counts appear at 1e-5, and 1e-9 takes one more.
     errors = np.maximum(solution.history.constraint, solution.history.stationarity)
     assert np.argmax(errors < 1e-5) == corrections
-    assert solution.n_iterations <= corrections + 1
+    assert solution.n_iterations == corrections + 1
     assert np.all(solution.history.step_size[1 : solution.n_iterations + 1] == 1)
 
 
@@ -97,13 +102,29 @@ def test_feedback_predicts_the_final_time():
     np.testing.assert_allclose(predicted - nominal.final_time, delay, rtol=0.02)
 
 
-FIVE_PER_CENT = [
-    (time, component, error)
-    for time in (0.0, 75.0)
-    for component in (ALTITUDE, SPEED, PATH_ANGLE)
-    for error in (0.05, -0.05)
-    if (time, component, error) not in [(75.0, ALTITUDE, -0.05), (75.0, SPEED, -0.05)]
-]
+def test_the_riccati_variables_predict_a_neighbouring_extremal():
+    """Step 6, for a change of the initial state alone."""
+    nominal, d = solved(4), jax.tree.map(np.asarray, solved(4).details)
+    by_x = np.column_stack([d.D[0], d.l[0]])
+    corner = np.block([[d.F[0], d.g[0][:, None]], [d.g[0], d.s[0]]])
+    problems = [disturbed(0.0, SPEED, error) for error in (1e-6, -1e-6)]
+    above, below = (ocjax.solve(p, ocjax.ModifiedSweep(), nominal) for p in problems)
+    assert above.status == below.status == Status.success
+    dx = above.xs[0] - below.xs[0]
+    change = -np.linalg.solve(corner, dx @ by_x)
+    np.testing.assert_allclose(change[:-1], above.multipliers - below.multipliers, rtol=1e-3)
+    np.testing.assert_allclose(change[-1], above.final_time - below.final_time, rtol=1e-3)
+    costate = d.K[0] @ dx + by_x @ change
+    np.testing.assert_allclose(costate, above.costates[0] - below.costates[0], rtol=1e-3)
+
+
+FINAL_TIMES = {  # by the time and size of the error, and the state that it is in
+    (0.0, 0.05): {ALTITUDE: 435.0, SPEED: 436.0, PATH_ANGLE: 438.9},
+    (0.0, -0.05): {ALTITUDE: 439.3, SPEED: 440.8, PATH_ANGLE: 435.3},
+    (75.0, 0.05): {ALTITUDE: 425.9, SPEED: 433.5, PATH_ANGLE: 442.2},
+    (75.0, -0.05): {PATH_ANGLE: 433.2},
+}
+FIVE_PER_CENT = [(time, k, error) for (time, error), row in FINAL_TIMES.items() for k in row]
 
 
 @pytest.mark.parametrize(("time", "component", "error"), FIVE_PER_CENT)
@@ -111,6 +132,7 @@ def test_solving_again_after_five_per_cent(time, component, error):
     problem = disturbed(time, component, error)
     solution = ocjax.solve(problem, ocjax.ModifiedSweep(), solved(4))
     assert solution.status == Status.success
+    assert abs(solution.final_time - FINAL_TIMES[time, error][component]) <= 0.05
     np.testing.assert_allclose(solution.xs[0], problem.initial_state, rtol=1e-14)
     miss = problem.terminal_equality(solution.final_time, solution.xs[-1], problem.args)
     np.testing.assert_allclose(miss, 0, atol=1e-8)

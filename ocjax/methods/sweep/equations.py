@@ -17,6 +17,7 @@ from ocjax.compile import kernel
 from ocjax.formulation.indirect import flow
 from ocjax.formulation.indirect.boundary import Boundary
 from ocjax.formulation.indirect.minimiser import Arc, best_arc, follow
+from ocjax.formulation.indirect.variations import symplectic_inverse
 from ocjax.formulation.start import Start, starting_controls
 from ocjax.integrators.adaptive import Adaptive
 from ocjax.integrators.explicit import Integrator
@@ -183,17 +184,11 @@ class SweepEquations(eqx.Module):
             )
             if flight.nodes is None and not isinstance(self.integrator, Adaptive):
                 # Undo the backward step's error, so as to retrace the flight.
-                w -= units * _symplectic_solve(transition[:, :-1], reached - following / units)
+                miss = reached - following / units
+                w -= units * (symplectic_inverse(transition[:, :-1]) @ miss)
             return (k - 1, w, u, transformation.step_back(rows, transition)), None
 
         jacobian = jax.jacfwd(errors)(jnp.concatenate([flight.end / units, unknowns[2 * n :]]))
         last = jnp.asarray(self.n_steps - 1), flight.end, flight.control
         start = *last, transformation.at_end(jacobian)
         return lax.scan(step, start, flight.nodes, length=self.n_steps, reverse=True)[0][-1]
-
-
-def _symplectic_solve(transition: Array, miss: Array) -> Array:
-    """The inverse of a Hamiltonian flow's Jacobian is its transpose, with the halves exchanged."""
-    state, costate = jnp.split(miss, 2)
-    first, second = jnp.split(jnp.concatenate([costate, -state]) @ transition, 2)
-    return jnp.concatenate([-second, first])

@@ -10,7 +10,7 @@ from ocjax import inputs
 
 
 class Details(NamedTuple):
-    """`solution.details` for both sweeps."""
+    """The counts that both sweeps keep, and all of the successive sweep's `solution.details`."""
 
     n_integrations: Array
     """Forward integrations, counting those of rejected fractions."""

@@ -7,22 +7,28 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ocjax.compile import kernel
+from ocjax.compile import driver, kernel
+from ocjax.compile.packing import Packed, pack
 from ocjax.formulation.indirect.boundary import UNSUPPORTED, Boundary
-from ocjax.formulation.indirect.extremal import sample
+from ocjax.formulation.indirect.extremal import Extremal, sample
 from ocjax.formulation.indirect.flow import Flow
 from ocjax.formulation.model import Model
-from ocjax.formulation.start import Start
+from ocjax.formulation.start import Earlier, Start
+from ocjax.formulation.statement import Data
 from ocjax.formulation.step_limits import TWOFOLD
+from ocjax.guess import Guess
 from ocjax.integrators.adaptive import Adaptive, Dopri8, Nystrom
 from ocjax.integrators.explicit import Integrator
+from ocjax.methods.base import Result, Source
 from ocjax.methods.indirect import Flown, IndirectMethod, Leg
 from ocjax.methods.loop import Check, Outcome, iterate
 from ocjax.methods.sweep import transformation
 from ocjax.methods.sweep.equations import ForwardPass, SweepEquations
 from ocjax.methods.sweep.fractions import Details, as_schedule, scheduled
+from ocjax.methods.sweep.record import record
 from ocjax.numerics.linalg import largest
 from ocjax.numerics.searches import Trial, backtrack
+from ocjax.solution import Report
 from ocjax.status import Status, first_of
 
 _ADAPTIVE_NODES = 32  # at which the Riccati form is restored; between them the steps adapt
@@ -38,14 +44,34 @@ class _State(NamedTuple):
 
 
 class ModifiedSweep(IndirectMethod):
-    """Correct the initial costate, the multipliers and the final time by Riccati sweeps."""
+    """Correct the initial costate, the multipliers and the final time by Riccati sweeps.
+
+    It converges to any extremal. A saddle has the status `success` too, but its
+    `details.conjugate_time` is a number, not NaN, and its message says so. `details` also holds
+    the Riccati variables K, D and F at each of `ts`.
+
+    Args:
+        `tol`: the bound on every scaled residual; by default 1e-9, or 1e-4 in float32.
+        `max_iterations`: the most corrections to make.
+        `n_steps`: the intervals of the output, and the steps of an integrator that is not adaptive.
+        `integrator`: the rule for the state and costate; any but `Nystrom()`.
+        `verbose`: print a line for each iteration.
+        `discretization_tol`: above this estimated error of integration a solve is `inaccurate`.
+        `fractions`: the part of the correction to apply at each iteration, in (0, 1]; the last
+            repeats. By default, the largest that makes progress.
+        `low_memory`: integrate the state and costate backward with the sweep, instead of storing
+            them.
+
+    Example::
+
+        problem = ocjax.models.conjugate_point(final_time=4.0)
+        solution = ocjax.solve(problem, ocjax.ModifiedSweep(), ocjax.Guess(costate=[1.0]))
+        print(solution.details.conjugate_time)  # 4 - pi
+    """
 
     integrator: Integrator = Dopri8()
     fractions: Sequence[float] | None = None
-    """The part of the correction to apply at each iteration; the last repeats. By default, the
-    largest that makes progress."""
     low_memory: bool = False
-    """Integrate the state and costate backward with the sweep, instead of storing them."""
 
     _refuses = IndirectMethod._refuses | UNSUPPORTED | {"control_bounds", "free initial_state"}
     _default_tol = (1e-9, 1e-4)
@@ -58,6 +84,11 @@ class ModifiedSweep(IndirectMethod):
             raise ValueError("ModifiedSweep cannot use the integrator Nystrom; Shooting can")
         if not isinstance(self.low_memory, bool):
             raise TypeError(f"low_memory must be True or False; got {self.low_memory!r}")
+
+    def _run(self, source: Source, data: Data, guess: Guess | Earlier) -> Result:
+        found = super()._run(source, data, guess)
+        report = _recorded(self, source, found.model, found.point, found.report)
+        return found._replace(report=report)
 
     def _first_leg(self, model: Model, start: Start) -> tuple[Boundary, Array]:
         equations = self._equations(Boundary.of(model, start), start)
@@ -148,3 +179,18 @@ class ModifiedSweep(IndirectMethod):
         details = Details(state.details.n_integrations + count, state.details.n_sweeps + 1)
         status = first_of((singular, Status.singular), (~accepted, Status.stalled))
         return found._replace(details=details), found.fraction, status
+
+
+@driver.routine
+def _recorded(
+    method: ModifiedSweep,
+    functions: Source,
+    numbers: Packed[Model],
+    point: Packed[Extremal],
+    counted: Packed[Report],
+) -> Packed[Report]:
+    """The report, with the Riccati variables and the conjugate time among its details."""
+    extremal, report = point.open(), counted.open()
+    boundary = Boundary(numbers.open().using(functions), extremal.scales)
+    details = record(boundary, extremal, method.n_steps, *report.details)
+    return pack(report._replace(details=details))

@@ -43,12 +43,32 @@ class _State(NamedTuple):
 
 
 class SuccessiveSweep(DirectMethod):
-    """Correct the control history, the multipliers and the final time by Riccati sweeps."""
+    """Correct the control history, the multipliers and the final time by Riccati sweeps.
+
+    The control is constant on each step. Every correction minimises a convex model of the cost,
+    so the iteration is not drawn to saddles.
+
+    Args:
+        `tol`: the bound on every scaled residual; by default 1e-8, or 1e-4 in float32.
+        `max_iterations`: the most corrections to make.
+        `n_steps`: the steps of the mesh. A `DiscreteProblem` has its own.
+        `integrator`: the rule that crosses each step.
+        `verbose`: print a line for each iteration.
+        `discretization_tol`: above this estimated error of integration a solve is `inaccurate`.
+        `adapt_mesh`: move the mesh points when that error is large, and start from the mesh of a
+            solution.
+        `fractions`: the part of the correction to apply at each iteration, in (0, 1]; the last
+            repeats. By default, the largest that makes progress.
+
+    Example::
+
+        problem = ocjax.models.brachistochrone()
+        solution = ocjax.solve(problem, ocjax.SuccessiveSweep(), ocjax.Guess(control=0.0))
+        print(solution.cost, solution.details.n_sweeps)
+    """
 
     max_iterations: int = 200
     fractions: Sequence[float] | None = None
-    """The part of the correction to apply at each iteration; the last repeats. By default, the
-    largest that makes progress."""
 
     _uses_control_law = True
     _refuses = DirectMethod._refuses | frozenset(

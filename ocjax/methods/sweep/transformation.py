@@ -48,6 +48,14 @@ def step_back(rows: Array, transition: Array) -> Array:
     return lax.fori_loop(0, n, solve_row, rows)
 
 
+def variables(rows: Array, n: int) -> Array:
+    """Colunga's symmetric R, the map from (dx, dnu, dT) to (dlambda, dM, dOmega)."""
+    costate = rows[:, n : 2 * n]
+    others = jnp.concatenate([rows[:, :n], rows[:, 2 * n : n + len(rows)]], 1)
+    top = -jnp.linalg.solve(costate[:n], others[:n])
+    return jnp.concatenate([top, others[n:] + costate[n:] @ top])
+
+
 def corrector(rows: Array, n: int) -> tuple[Array, Array]:
     """Step 6, at the initial time: the map from the initial state's offset and the terminal errors
     to the full corrections (dx, dlambda, dnu, dT), and whether the transformation is singular.
