@@ -5,6 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ocjax.numerics import thresholds
+
 LONGEST_TURN = 1.0
 """Of an angle in one step, in radians."""
 
@@ -18,7 +20,7 @@ class Stretch(NamedTuple):
     def share(self, duration: Array, change: Array) -> Array:
         """How much of `change` stays within the limits; above one if all of it does."""
         room = jnp.where(change > 0, self.most - 1, 1 - self.least)
-        return room * duration / jnp.abs(change)
+        return room * duration / jnp.maximum(jnp.abs(change), thresholds.vanishing() * duration)
 
     def bounds(self, duration: Array) -> tuple[Array, Array]:
         """The durations that one step may reach."""
@@ -30,4 +32,5 @@ TWOFOLD = Stretch(1 / 2, 2.0)
 
 def share_of_turn(changes: Array, periodic: Array) -> Array:
     """How much of the scaled `changes` (steps, m) keeps each angle's mean turn within the limit."""
-    return LONGEST_TURN / jnp.sqrt(jnp.max(jnp.mean((changes * periodic) ** 2, 0), initial=0.0))
+    squares = jnp.mean((changes * periodic) ** 2, 0)
+    return LONGEST_TURN / jnp.sqrt(jnp.max(squares, initial=0.0).clip(thresholds.vanishing()))

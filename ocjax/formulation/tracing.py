@@ -1,7 +1,6 @@
 """Trace each of the user's functions once, and check what it returns."""
 
 import dataclasses
-import inspect
 import weakref
 from collections.abc import Callable
 from typing import Any
@@ -20,7 +19,7 @@ from ocjax.compile.switches import Switch, Switches
 from ocjax.compile.tape.derivatives import jacobian
 from ocjax.compile.tape.graph import ZERO, Graph, Untapeable
 from ocjax.compile.tape.scalarise import Scalariser
-from ocjax.inputs import Function
+from ocjax.inputs import check_signature
 from ocjax.numerics.autodiff import by_forward_mode
 
 _MOST_NODES = 100_000  # of a function whose structure is worth reading
@@ -157,7 +156,7 @@ def _normalised(
     extra: tuple[Any, ...],
     shape: tuple[int, ...] | None,
 ) -> Callable[..., Array]:
-    _check_signature(name, fn, signature, count + len(extra))
+    check_signature(name, fn, signature, count + len(extra))
 
     def normalised(*arguments: Any) -> Array:
         try:
@@ -175,17 +174,6 @@ def _normalised(
         return _as_result(name, value, shape)
 
     return normalised
-
-
-def _check_signature(name: str, fn: Any, signature: str, count: int) -> None:
-    try:
-        found = inspect.signature(fn.open() if isinstance(fn, Function) else fn)
-    except (TypeError, ValueError):
-        return
-    try:
-        found.bind(*range(count))
-    except TypeError:
-        raise TypeError(f"{name} has the signature {found}; expected {signature}") from None
 
 
 def _check_indices(name: str, jaxpr: Any, signature: str) -> None:

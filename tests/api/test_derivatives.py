@@ -176,3 +176,26 @@ def test_a_plain_grad_in_a_python_number():
         return ocjax.solve(problem).cost
 
     assert jax.grad(cost)(1.5) == pytest.approx(3.0)
+
+
+def test_the_cost_has_a_gradient_where_the_minimum_is_not_isolated():
+    """Buy 1.5 units at the two cheapest of three hourly prices. When, within an hour, is open."""
+
+    def bill(prices):
+        problem = ocjax.Problem(
+            dynamics=lambda t, x, u, args: u,
+            initial_state=[0.0],
+            final_time=3.0,
+            n_controls=1,
+            running_cost=lambda t, x, u, args: prices[jnp.clip(t.astype(int), 0, 2)] * u[0],
+            terminal_equality=lambda t, x, args: x - 1.5,
+            control_bounds=(0.0, 1.0),
+        )
+        method = ocjax.InteriorPoint(n_steps=12, integrator=ocjax.Euler(), adapt_mesh=False)
+        solution = ocjax.solve(problem, method)
+        return solution.cost, solution.success
+
+    for mode in jax.jacrev, jax.jacfwd:
+        bought, solved = mode(bill, has_aux=True)(jnp.array([30.0, 50.0, 40.0]))
+        assert solved
+        assert_allclose(bought, [1.0, 0.0, 0.5], atol=1e-6)

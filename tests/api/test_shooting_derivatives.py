@@ -103,3 +103,57 @@ def test_a_law_that_uses_sign_keeps_the_sensitivity_of_its_switch(along):
     assert solved
     expected = along(NOMINAL, DIRECTIONS[0], np.zeros(N_OUTPUTS))["forward"]
     np.testing.assert_allclose(slope, expected, atol=1e-6)
+
+
+def test_a_law_that_jumps_where_no_bound_is_keeps_its_switch():
+    def least_time(distance):
+        problem = ocjax.Problem(
+            dynamics=lambda t, x, u, args: jnp.array([x[1], jnp.sin(u[0])]),
+            initial_state=jnp.array([distance, 0.0]),
+            final_time=ocjax.Free(2.1),
+            n_controls=1,
+            terminal_cost=lambda t, x, args: t,
+            terminal_equality=lambda t, x, args: x,
+            control_law=lambda t, x, costate, args: -jnp.sign(costate[1:]) * jnp.pi / 2,
+        )
+        s = ocjax.solve(problem, ocjax.Shooting(), ocjax.Guess(costate=[0.9, 0.95]))
+        return jnp.array([s.final_time, s.switch_times[0]]), s.success
+
+    along = jax.jit(lambda distance: jax.jvp(least_time, (distance,), (1.0,), has_aux=True))
+    for distance in 0.9, 1.2, 1.7:
+        times, slopes, solved = along(distance)
+        assert solved
+        np.testing.assert_allclose(times, np.sqrt(distance) * np.array([2, 1]), rtol=1e-7)
+        np.testing.assert_allclose(slopes, np.array([1, 0.5]) / np.sqrt(distance), rtol=1e-6)
+
+
+@jax.jit
+def past_a_wall(target, wall):
+    """The drag changes sign, and a gust starts at t = 0.7. Neither is a corner in the state."""
+
+    def dynamics(t, x, u, args):
+        push = jnp.where(t < 0.7, 0.0, 0.3) - 0.4 * x[1] * jnp.abs(x[1])
+        return jnp.array([x[1], u[0] + push - 2 * jnp.maximum(x[0] - wall, 0)])
+
+    def outputs(target):
+        problem = ocjax.Problem(
+            dynamics=dynamics,
+            initial_state=[0.0, -0.5],
+            final_time=2.0,
+            n_controls=1,
+            running_cost=lambda t, x, u, args: u @ u / 2,
+            terminal_equality=lambda t, x, args: x[0] - target,
+            control_law=lambda t, x, costate, args: -costate[1:],
+        )
+        s = ocjax.solve(problem, ocjax.Shooting(tol=1e-7))
+        return jnp.array([s.cost, s.state(1.0)[0]]), s.success
+
+    return jax.jvp(outputs, (target,), (1.0,), has_aux=True)
+
+
+@pytest.mark.parametrize(("wall", "crossed"), [(0.5, True), (5.0, False)])
+def test_only_the_cost_has_a_derivative_across_a_corner_in_the_state(wall, crossed):
+    below, (_, slopes, solved), above = (past_a_wall(1.0 + h, wall) for h in (-1e-3, 0.0, 1e-3))
+    assert solved
+    expected = np.where([False, crossed], np.nan, (above[0] - below[0]) / 2e-3)
+    np.testing.assert_allclose(slopes, expected, rtol=1e-4)

@@ -78,6 +78,7 @@ def _through_path(
     # If a peak is concave, it rises above its highest sample by less than the samples bend.
     bend = jnp.maximum(-jnp.diff(coarse, 2, axis=1), 0.0)
     promise = jnp.max(coarse[:, 1:-1] + bend, 1) - level
+    seen = jnp.max(coarse[:, 1:-1], 1) - level
 
     def sound(column: Array, k: Array) -> tuple[Array, Array]:
         def zoom(turn: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -100,9 +101,14 @@ def _through_path(
         return jnp.where(excess > least, excess / jnp.maximum(depth, peak), 0.0), fraction
 
     def of_column(column: Array) -> tuple[Array, Array, Array]:
-        k, zero = jnp.argmax(promise[:, column]), jnp.zeros(())
-        suspect = promise[k, column] > least
-        share, fraction = lax.cond(suspect, lambda: sound(column, k), lambda: (zero, zero))
-        return share, k, fraction
+        def of_step(k: Array) -> tuple[Array, Array]:
+            suspect, zero = promise[k, column] > least, jnp.zeros(())
+            return lax.cond(suspect, lambda: sound(column, k), lambda: (zero, zero))
+
+        # A step far outside may bend so much that it promises more than one that is inside.
+        steps = jnp.argmax(jnp.stack([promise[:, column], seen[:, column]]), 1)
+        shares, fractions = lax.map(of_step, steps)
+        worst = jnp.argmax(shares)
+        return shares[worst], steps[worst], fractions[worst]
 
     return lax.map(of_column, jnp.arange(coarse.shape[2]))

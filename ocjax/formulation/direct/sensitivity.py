@@ -52,6 +52,15 @@ def iterate_tangent(
     return unflatten(lax.custom_linear_solve(jacobian_times, -rhs, solve, symmetric=True))
 
 
+def cost_tangent(stages: Stages, iterate: Iterate, model_dot: Model) -> Array:
+    """The change of the Lagrangian with the iterate held still, which is that of the whole cost.
+
+    It needs no linear system, so it holds where the minimum is not isolated.
+    """
+    lagrangian = lambda model: _lagrangian(iterate, stages.for_model(model), stages.present)
+    return jax.jvp(lagrangian, (stages.model,), (model_dot,))[1]
+
+
 def _lagrangian(w: Iterate, stages: Stages, active: Array) -> Array:
     values = stages.evaluate(stages.conforming(w.z), in_kernel=False)
     # A multiplier without a constraint gets a term that holds it still.

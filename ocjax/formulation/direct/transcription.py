@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ocjax.formulation.direct.nodes import Nodes
-from ocjax.formulation.direct.sensitivity import iterate_tangent
+from ocjax.formulation.direct.sensitivity import cost_tangent, iterate_tangent
 from ocjax.formulation.direct.stage import Scheme
 from ocjax.formulation.direct.stages import Iterate, Stages
 from ocjax.formulation.direct.yardstick import Yardstick
@@ -154,4 +154,6 @@ class Transcription(Scheme):
         moved = iterate_tangent(stages, source, point.iterate, point.slacks, model_dot)
         outputs = lambda model, z: self._outputs(stages.for_model(model), z, point)
         _, (cost, inner) = jax.jvp(outputs, (model, point.iterate.z), (model_dot, moved.z))
+        whole = cost_tangent(stages, point.iterate, model_dot)
+        cost = jnp.append(cost[:-1], whole - cost[:-1].sum()) if cost.ndim else whole  # by phase
         return tangents_of(point)._replace(iterate=moved, cost=cost, inner=inner)

@@ -91,6 +91,10 @@ def sample(
             quality.gaps + gap, quality.felt + felt, jnp.maximum(quality.descent, descent)
         )
         ws = jnp.concatenate([w[None], ys[:-1, :-1], reached[None]])
+        if model.control_law is not None and may_switch(model):
+            share = jnp.minimum(thresholds.half_the_digits() * duration / h, 1.0)
+            inside = times[-1] + (1 - share) * h, ws[-1] + share * (ws[-2] - ws[-1])
+            us = us.at[-1].set(_before_jump(boundary, *inside, Arc(us[-1], arc.held)))
         row = t, ws, jnp.concatenate([u[None], us]), arc.held
         put = lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, k, 0)
         return _Sampling(*state, quality, jax.tree.map(put, rows, row))
@@ -105,6 +109,12 @@ def sample(
     cost += model.terminal_cost(t, end[: model.n_states])
     quality = quality._replace(descent=quality.descent * scales.duration / scales.cost)
     return Extremal(jnp.append(knots, t), ws, us, held, multipliers, cost, scales), quality
+
+
+def _before_jump(boundary: Boundary, t: Array, w: Array, end: Arc) -> Array:
+    """A step ends just past a switch, where a law has already jumped unless a bound holds it."""
+    u, size = follow(boundary.model, boundary.scales, t, w, end), boundary.scales.control
+    return jnp.where(jnp.abs(u - end.u) > thresholds.distinct() * (size + jnp.abs(u)), u, end.u)
 
 
 def to_trajectory(model: Model, extremal: Extremal, n_steps: int) -> Trajectory:

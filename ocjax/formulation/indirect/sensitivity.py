@@ -16,6 +16,7 @@ from jax.flatten_util import ravel_pytree
 
 from ocjax.compile import context, kernel
 from ocjax.formulation.indirect.boundary import Boundary, pressed
+from ocjax.formulation.indirect.corners import crosses_corner, may_have_corners
 from ocjax.formulation.indirect.extremal import DEGREE, FRACTIONS, Extremal, switches
 from ocjax.formulation.indirect.hamiltonian import hamiltonian, rates, terminal_function
 from ocjax.formulation.indirect.minimiser import (
@@ -318,4 +319,9 @@ def _solve(transposed: bool, model: Model, extremal: Extremal, rhs: Unknowns) ->
     else:
         result, pivot = apply(rhs)
     # Where the conditions are singular there is no derivative to give.
-    return jax.tree.map(lambda a: jnp.where(pivot > 100 * epsilon(), a, jnp.nan), result)
+    sound = pivot > 100 * epsilon()
+    if may_have_corners(model):
+        knots, ws, us = extremal[:3]
+        chords = (knots[:-1], ws[:, 0], us[:, 0]), (knots[1:], ws[:, -1], us[:, -1])
+        sound &= ~jnp.any(crosses_corner(boundary, knots[:: knots.size - 1], *chords))
+    return jax.tree.map(lambda a: jnp.where(sound, a, jnp.nan), result)

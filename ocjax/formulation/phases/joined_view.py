@@ -33,7 +33,7 @@ from ocjax.status import Culprit, Status, converged, first_of
 _GAUSS_POINTS = 4  # in each interval of the dense output, to share out the running cost
 
 
-class _Spans(NamedTuple):
+class Spans(NamedTuple):
     """A row for each phase."""
 
     starts: Array
@@ -131,7 +131,7 @@ def _totals(layout: Layout, readings: Any, solved: Solution) -> tuple:
     costs = jnp.append(costs[:-1], solved.cost - costs[:-1].sum())
     backward = jnp.any(durations[layout.skipped :] <= 0) & converged(solved.status)
     status = first_of((backward, Status.stalled), otherwise=solved.status)
-    spans = _Spans(starts, durations, costs)
+    spans = Spans(starts, durations, costs)
     results = (
         Trajectory.of(solved),
         starts[-1] + durations[-1],
@@ -144,9 +144,7 @@ def _totals(layout: Layout, readings: Any, solved: Solution) -> tuple:
 
 
 @kernel.jit
-def _split(
-    layout: Layout, solved: Solution, spans: _Spans
-) -> list[tuple[Trajectory, tuple, Array]]:
+def _split(layout: Layout, solved: Solution, spans: Spans) -> list[tuple[Trajectory, tuple, Array]]:
     """Each phase's trajectory, control bounds and integrals."""
     found, outlines = Trajectory.of(solved), layout.outlines
 
