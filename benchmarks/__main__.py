@@ -18,7 +18,7 @@ from benchmarks.tables import Table
 ROOT = Path(__file__).parents[1]
 PAGE = ROOT / "docs" / "performance.md"
 NAMES = """robustness catalogue accuracy collocation phases arm ddp sizes shooting sweeps gradient
-derivatives guidance certificates batches memory""".split()
+derivatives guidance mpc certificates batches memory""".split()
 CHILD = "import json, sys, benchmarks.{} as b; json.dump(b.run(), open(sys.argv[1], 'w'))"
 SERIES = ".".join(version("jax").split(".")[:2])
 

@@ -1,4 +1,4 @@
-"""Swing up a pendulum that is heavier than its model, re-planning inside one `lax.scan`."""
+"""Swing up pendulums that are lighter or heavier than their model, by predictive control."""
 
 import jax
 import jax.numpy as jnp
@@ -7,31 +7,34 @@ import ocjax
 
 jax.config.update("jax_enable_x64", True)
 
-PERIOD, HORIZON, STEPS = 0.1, 3.0, 30
+PERIOD, STEPS = 0.1, 30
 model = ocjax.Problem(
     dynamics=lambda t, x, u, mass: jnp.array([x[1], u[0] / mass - jnp.sin(x[0])]),
     initial_state=[0.0, 0.0],
-    final_time=HORIZON,
+    final_time=STEPS * PERIOD,
     n_controls=1,
     running_cost=lambda t, x, u, mass: (x[0] - jnp.pi) ** 2 + 0.3 * x[1] ** 2 + 0.1 * u[0] ** 2,
     control_bounds=(-1.2, 1.2),
     args=1.0,
 )
+controller = ocjax.MPC(model, ocjax.InteriorPoint(n_steps=STEPS), iterations=3)
+first, times = controller.init(), PERIOD * jnp.arange(100)
 
 
-def cycle(carry, t):
-    x, controls = carry
-    now = model.replace(initial_time=t, final_time=t + HORIZON, initial_state=x)
-    plan = ocjax.solve(now, ocjax.DDP(n_steps=STEPS), ocjax.Guess(control=controls))
-    flown = ocjax.simulate(now.replace(args=1.15), lambda t, x: plan.us[0], t + PERIOD, n_steps=2)
-    shifted = plan.control(plan.ts[:-1] + PERIOD)
-    return (flown.xs[-1], shifted), (x, plan.us[0, 0], plan.n_iterations, plan.success)
+def closed_loop(mass):
+    def cycle(carry, t):
+        x, plan = carry
+        u, plan = controller.step(plan, t, x)
+        plant = model.replace(initial_state=x, args=mass)
+        flown = ocjax.simulate(plant, lambda t, x: u, PERIOD, n_steps=2)
+        return (flown.xs[-1], plan), (x[0], plan.failed)
+
+    return jax.lax.scan(cycle, (jnp.zeros(2), first), times)[1]
 
 
-times = PERIOD * jnp.arange(100)
-_, (xs, us, iterations, solved) = jax.lax.scan(cycle, (jnp.zeros(2), jnp.zeros((STEPS, 1))), times)
-
-print("time   angle    rate  torque  iterations")
+masses = jnp.array([0.85, 1.0, 1.15])
+angles, failed = jax.vmap(closed_loop)(masses)
+print("time  angle for a mass of", masses)
 for k in range(0, 100, 11):
-    print(f"{times[k]:4.1f} {xs[k, 0]:7.3f} {xs[k, 1]:7.3f} {us[k]:7.3f} {iterations[k]:11d}")
-assert solved.all() and abs(xs[-1, 0] - jnp.pi) < 1e-2
+    print(f"{times[k]:4.1f}", *(f"{angle:7.3f}" for angle in angles[:, k]))
+assert not failed.any() and jnp.abs(angles[:, -1] - jnp.pi).max() < 1e-2

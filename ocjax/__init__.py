@@ -11,6 +11,7 @@ from ocjax.analysis.transition import state_transition
 from ocjax.analysis.verify import verify
 from ocjax.batch import batch
 from ocjax.continuation import continuation
+from ocjax.files import load, save
 from ocjax.guess import Guess
 from ocjax.integrators.adaptive import Dopri5, Dopri8, Nystrom
 from ocjax.integrators.explicit import RK4, Euler
@@ -20,14 +21,18 @@ from ocjax.methods.gradient import ConjugateGradient, Optax
 from ocjax.methods.interior_point import Collocation, InteriorPoint
 from ocjax.methods.shooting import Shooting
 from ocjax.methods.sweep import ModifiedSweep, SuccessiveSweep
+from ocjax.mpc import MPC
 from ocjax.multistart import multistart
-from ocjax.numerics.roots import LevenbergMarquardt, Newton, NewtonFlow
+from ocjax.numerics.newton_flow import NewtonFlow
+from ocjax.numerics.roots import LevenbergMarquardt, Newton
 from ocjax.phases import MultiphaseProblem, Phase
 from ocjax.problem import DiscreteProblem, Free, Integral, Problem
 from ocjax.refine import refine
 from ocjax.solution import Solution
 from ocjax.solve import solve
 from ocjax.status import ConvergenceWarning, Status
+
+__version__ = "0.2.0"
 
 __all__ = [
     "Collocation",
@@ -44,6 +49,7 @@ __all__ = [
     "Integral",
     "InteriorPoint",
     "LevenbergMarquardt",
+    "MPC",
     "ModifiedSweep",
     "MultiphaseProblem",
     "Newton",
@@ -63,10 +69,12 @@ __all__ = [
     "check_gradients",
     "continuation",
     "feedback",
+    "load",
     "models",
     "multistart",
     "plot",
     "refine",
+    "save",
     "simulate",
     "solve",
     "state_transition",

@@ -2,7 +2,6 @@
 
 import concurrent.futures
 import functools
-import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -10,17 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from tqdm.auto import tqdm
 
 from ocjax.compile import context, kernel
 from ocjax.compile.context import is_traced
+from ocjax.compile.progress import progress_bar
 from ocjax.compile.snapshot import Snapshot
 from ocjax.inputs import as_count, as_function
 
 _CHUNKS_PER_CORE = 32  # so that no core idles for long at the end
 _LARGEST_CPU_CHUNK = 64
 _LARGEST_ACCELERATOR_CHUNK = 4096
-_QUIET_SECONDS = 2.0
 
 
 def batch(
@@ -32,10 +30,18 @@ def batch(
 ) -> Any:
     """The result of `jax.vmap(fn)(inputs)`, computed in chunks on all cores or devices.
 
-    `inputs` is an array or a pytree of arrays that share their leading axis. Each core or device
-    takes `chunk_size` members at a time, and only what `fn` returns is kept. `progress` forces
-    the bar on or off; by default long runs show it in a terminal or a notebook. Under
-    `jax.distributed` every process passes the same inputs and gets the whole result.
+    Under `jax.distributed` every process passes the same inputs and gets the whole result.
+
+    Arguments:
+        `fn`: takes one member. Only what it returns is kept.
+        `inputs`: an array, or a pytree of arrays that share their leading axis.
+        `chunk_size`: how many members each core or device takes at a time.
+        `progress`: forces the bar on or off; by default long runs show it in a terminal or
+            a notebook.
+
+    Example::
+
+        costs = ocjax.batch(lambda x: ocjax.solve(problem.replace(initial_state=x)).cost, starts)
     """
     fn = as_function("fn", fn, "of one member of `inputs`")
     inputs, size = _checked(inputs)
@@ -68,7 +74,7 @@ def batch(
         return jax.lax.map(fn, inputs, batch_size=chunk_size)
     leaves, structure = jax.tree.flatten(first)
     outputs = [np.empty((size, *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
-    with _progress_bar(size, progress) as bar:
+    with progress_bar(progress, total=size) as bar:
 
         def store(start: int, result: Any) -> None:
             count = min(width, size - start)
@@ -151,10 +157,3 @@ def _in_threads(compute: Callable[[int], Any], starts: range, n_threads: int) ->
         yield from (future.result() for future in concurrent.futures.as_completed(pending))
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
-
-
-def _progress_bar(size: int, progress: bool | None) -> Any:
-    watched = sys.stderr.isatty() or "ipykernel" in sys.modules
-    show = (watched and jax.process_index() == 0) if progress is None else progress
-    delay = _QUIET_SECONDS if progress is None else 0.0
-    return tqdm(total=size, disable=not show, delay=delay, leave=False)

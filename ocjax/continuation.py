@@ -11,10 +11,12 @@ from jax import Array, lax
 
 from ocjax import inputs
 from ocjax.compile import kernel
+from ocjax.compile.progress import progress_bar
 from ocjax.compile.snapshot import Snapshot
 from ocjax.formulation.statement import Constants, Statement, stated
 from ocjax.methods.base import Method
 from ocjax.methods.running import Names
+from ocjax.naming import Naming, vectors
 from ocjax.numerics.autodiff import select
 from ocjax.phases import MultiphaseProblem
 from ocjax.problem import DiscreteProblem, Problem
@@ -32,6 +34,7 @@ _FIRST_STEP = 1 / 8
 _LONGEST_STEP = 1 / 4
 _SHORTEST_STEP = 2.0**-16
 _MAX_SOLVES = 300
+_BAR = "continuation: s = {n:.3f} |{bar}| {elapsed}"
 
 
 class _Path(NamedTuple):
@@ -48,20 +51,35 @@ def continuation(
     method: Method | None = None,
     guess: Any = None,
 ) -> Any:
-    """Solve `family(s)` from s = 0 to 1, each from the last, in steps that adapt.
+    """Solve a family of problems from s = 0 to 1, each from the last, in steps that adapt.
 
-    `guess` is for s = 0. The result is a success only at s = 1; otherwise it is the attempt that
-    failed, and a warning tells how far the path got. Works under `jit`, `vmap` and `grad`.
+    The result is a success only at s = 1; otherwise it is the attempt that failed, and a warning
+    tells how far the path got. Works under `jit`, `vmap` and `grad`.
+
+    Arguments:
+        `family`: `s -> problem`, easy at 0 and the one that you want at 1.
+        `method`: by default `InteriorPoint()`.
+        `guess`: for s = 0.
+
+    Example::
+
+        solution = ocjax.continuation(lambda s: problem.replace(args=s * full_drag))
     """
-    family = inputs.as_function("family", family, "(s)")
+    family, namings = inputs.as_function("family", family, "(s)"), list[Naming]()
+
+    def member(s: Any) -> Any:
+        problem, naming = vectors(family(s))
+        namings[:] = [naming]
+        return problem
+
     method, zero = checked_method(method), jnp.zeros(())
     try:
-        statements = Snapshot.of(lambda s: _stated(family(s)), zero)
+        statements = Snapshot.of(lambda s: _stated(member(s)), zero)
     except jax.errors.JAXTypeError:  # the family needs s as a Python number
         traceable = False
 
         def attempt(s: Array, guess: Any) -> Any:
-            return solve_quietly(family(float(s)), method, guess)
+            return solve_quietly(member(float(s)), method, namings[0].guess(guess))
 
     else:
         traceable = True
@@ -69,11 +87,11 @@ def continuation(
 
         def attempt(s: Array, guess: Any) -> Any:
             if names is None:
-                return solve_quietly(family(s), method, guess)
+                return solve_quietly(member(s), method, guess)
             guess = checked_guess(guess, len(names.states), len(names.controls))
             return solve_stated(method, names, Constants({}), _at(statements, s), guess)
 
-    first = attempt(zero, guess)
+    first = attempt(zero, namings[0].guess(guess) if traceable else guess)
 
     # A failure at s = 0 gets one more try, from its best iterate.
     trial = jnp.where(converged(first.status), _FIRST_STEP, zero)
@@ -82,19 +100,21 @@ def continuation(
     traced = inputs.known(trial) is None
     if traced:
         path = lax.while_loop(lambda path: ~path.finished, advance, path)
-    while not traced and not path.finished:
-        path = advance(path)
+    else:
+        with progress_bar(total=1.0, bar_format=_BAR, miniters=0) as bar:
+            while not path.finished:
+                path = advance(path)
+                bar.update(float(path.reached) - bar.n)
 
     # Repeating the last attempt outside the loop gives it derivatives.
     solution = attempt(path.trial, path.solution)
     short = solution.success & (path.trial < 1)
     if not traced and not solution.success:
-        solution = diagnosed(family(path.trial if traceable else float(path.trial)), solution)
+        solution = diagnosed(member(path.trial if traceable else float(path.trial)), solution)
         message = f"Continuation stopped at s = {float(path.trial):.6g}. {solution.message}"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    return eqx.tree_at(
-        lambda s: s.status, solution, Status.where(short, Status.stalled, solution.status)
-    )
+    status = Status.where(short, Status.stalled, solution.status)
+    return namings[0].solution(eqx.tree_at(lambda s: s.status, solution, status))
 
 
 def _stated(problem: Any) -> tuple[Statement | None, Names | None]:

@@ -1,5 +1,6 @@
 """Turn what users pass into arrays and pytrees, or say what is wrong with it."""
 
+import inspect
 import operator
 from collections.abc import Callable
 from types import ModuleType
@@ -114,7 +115,7 @@ def as_parameters(args: Any) -> Any:
             raise TypeError(
                 f"args{jax.tree_util.keystr(path)} is a {type(leaf).__name__}, which is not a "
                 "pytree, so a change to its numbers would be missed; use a dict, a NamedTuple or "
-                "an equinox Module"
+                "an equinox Module, or for a table its array, as from .to_numpy()"
             )
         if isinstance(leaf, bool) or not isinstance(leaf, int | float | np.ndarray | np.number):
             numbers = known(leaf) if eqx.is_inexact_array(leaf) else None
@@ -195,3 +196,15 @@ def as_function(name: str, value: Any, signature: str) -> Callable[..., Any]:
     if not callable(value):
         raise TypeError(f"{name} must be a function {signature}; got {value!r}")
     return value if isinstance(value, Function) else jax.tree.map(_owned, Function.of(value))
+
+
+def check_signature(name: str, fn: Any, signature: str, count: int) -> None:
+    """Refuse a function that cannot take `count` arguments."""
+    try:
+        found = inspect.signature(fn.open() if isinstance(fn, Function) else fn)
+    except (TypeError, ValueError):
+        return
+    try:
+        found.bind(*range(count))
+    except TypeError:
+        raise TypeError(f"{name} has the signature {found}; expected {signature}") from None

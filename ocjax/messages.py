@@ -36,7 +36,7 @@ def message(solution: Any) -> str:
     part, component, time = (np.asarray(field).item() for field in solution._culprit)
     culprit = Finding(part, component, time, 0.0) if part else causes.unmet
     if status == Status.success:
-        return " ".join([Status[status], *_jump(solution, causes.jump)])
+        return " ".join([Status[status], *_conjugate(solution), *_jump(solution, causes.jump)])
     if status == Status.invalid_problem:
         return Status[status]
     found = [
@@ -101,6 +101,16 @@ def _place(solution: Any, finding: Finding) -> str:
         rows = legend.equalities if part == Part.terminal_equality else legend.inequalities
         label = legend.cost if part == Part.terminal_cost else rows[component]
     return f"{label} at {_time(solution, finding)}"
+
+
+def _conjugate(solution: Any) -> list[str]:
+    time = float(getattr(solution.details, "conjugate_time", math.nan))
+    if math.isnan(time):
+        return []
+    return [
+        f"But the sweep met a conjugate point at t = {time:.6g}, so this extremal is not a "
+        "minimum. Start from another guess, or use `InteriorPoint`."
+    ]
 
 
 def _jump(solution: Any, jump: Finding) -> list[str]:

@@ -23,6 +23,7 @@ from ocjax.formulation.start import build_start
 from ocjax.formulation.statement import Statement, stated
 from ocjax.guess import Guess
 from ocjax.methods.base import Method
+from ocjax.naming import in_vectors, vectors
 from ocjax.phases import MultiphaseProblem
 from ocjax.problem import DiscreteProblem, Problem
 from ocjax.solution import Solution
@@ -73,7 +74,7 @@ class Multistart(eqx.Module):
         cost, solved = np.asarray(found.cost), np.flatnonzero(found.success)
         if not solved.size:
             return []
-        paths = np.asarray(_paths(found))
+        paths = np.asarray(_paths(in_vectors(found)))
         sizes = np.abs(paths[solved]).max(1)
         leaders: list[int] = []
         counts: list[int] = []
@@ -130,13 +131,20 @@ def multistart(
     n_starts: int | None = None,
     guesses: Any = None,
 ) -> Multistart:
-    """Solve from `n_starts` well-spread guesses drawn with `key`, or from the given `guesses`.
+    """Solve from many guesses. If none succeeds there is a warning, and `best` is a failure.
 
-    `guesses` is a list of `Guess`, or one whose arrays have a leading axis. For phases, each
-    in the list may be a list itself. If no start succeeds there is a warning, and `best` is a
-    failure.
+    Arguments:
+        `problem`, `method`: as for `solve`.
+        `key`: a JAX random key, with which well-spread guesses are drawn.
+        `n_starts`: how many.
+        `guesses`: your own instead: a list of `Guess`, or one whose arrays have a leading axis.
+            For phases, each in the list may be a list itself.
+
+    Example::
+
+        best = ocjax.multistart(problem, key=jax.random.key(0), n_starts=64).best
     """
-    method = checked_method(method)
+    method, (problem, naming) = checked_method(method), vectors(problem)
     if guesses is None:
         if key is None:
             raise ValueError("multistart needs either key=jax.random.key(seed) or guesses")
@@ -144,8 +152,10 @@ def multistart(
         guesses = _drawn(problem, method, key, count)
     elif key is not None or n_starts is not None:
         raise ValueError("multistart takes either guesses, or key and n_starts; got both")
-    elif not isinstance(guesses, Guess):
-        guesses = _stacked(problem, method, list(guesses))
+    elif isinstance(guesses, Guess):
+        guesses = naming.guess(guesses, batch=1)
+    else:
+        guesses = _stacked(problem, method, [naming.guess(guess) for guess in guesses])
     solve_from = jax.tree_util.Partial(solve_quietly, problem, method)
     result = Multistart(batch(solve_from, guesses), guesses)
     if inputs.known(result.solutions.cost) is not None and not result.success:
@@ -155,7 +165,7 @@ def multistart(
         result = eqx.tree_at(lambda r: causes_of(r.solutions), result, causes)
         message = f"No start succeeded. {best.message}"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    return result
+    return Multistart(naming.solution(result.solutions), guesses)
 
 
 def _drawn(problem: Any, method: Method, key: Array, count: int) -> Any:

@@ -1,5 +1,6 @@
 """What a method returns for a `MultiphaseProblem`."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -11,11 +12,13 @@ import numpy as np
 from jax import Array
 
 from ocjax import inputs
+from ocjax.columns import checked_times, columns
 from ocjax.inputs import Sealed
 from ocjax.phases import MultiphaseProblem
 from ocjax.problem import check_problem, with_values
 from ocjax.solution import History, Residuals, Solution, check_solution, status_names
 from ocjax.status import Status
+from ocjax.structure import Structure, split_all
 
 _LISTED = 12  # phases, in print
 
@@ -37,11 +40,13 @@ class MultiphaseSolution(eqx.Module):
     _args: Sealed | None
     _view: Any = eqx.field(static=True)  # it makes `phases` and `message` of these
     method: Any = eqx.field(static=True)
+    _structure: tuple[Structure | None, ...] | None = eqx.field(static=True, default=None)
 
     @property
     def phases(self) -> tuple[Solution, ...]:
         """A `Solution` for each, with its own share of the cost and the status of the whole."""
-        return self._mapped(self._view.phases)(self)
+        found = self._mapped(self._view.phases)(self)
+        return tuple(map(Solution._in, found, self._structure)) if self._structure else found
 
     @property
     def args(self) -> Any:
@@ -61,7 +66,7 @@ class MultiphaseSolution(eqx.Module):
             return ", ".join(f"{count} {name}" for name, count in zip(names, counts))
         return self._view.message(jax.lax.stop_gradient(self))
 
-    def state(self, t: Any) -> Array:
+    def state(self, t: Any) -> Any:
         """The state at a time or an array of times; between two phases, that after the jump."""
         return self._spanning("state", t)
 
@@ -69,36 +74,49 @@ class MultiphaseSolution(eqx.Module):
         """The control, likewise; NaN in a phase that has none."""
         return self._spanning("control", t)
 
-    def costate(self, t: Any) -> Array:
+    def costate(self, t: Any) -> Any:
         """The costate, likewise."""
         return self._spanning("costate", t)
+
+    def to_dict(self, ts: Any = None) -> dict[str, np.ndarray]:
+        """As that of a `Solution`, with a column "phase", and NaN for what a phase lacks."""
+        ts, phases = checked_times(self, ts), self._in(None).phases
+        at = self._mapped(lambda found: _phase_at(found, jnp.asarray(ts)))
+        return columns(phases, ts, None if ts is None else at(phases), phased=True)
 
     def _mapped(self, fn: Callable[..., Any]) -> Callable[..., Any]:
         """A function of one solution, for a batch of them."""
         return functools.reduce(lambda fn, _: jax.vmap(fn), self.cost.shape, fn)
 
-    def _spanning(self, name: str, t: Any) -> Array:
-        t, phases = jnp.asarray(t, self.cost.dtype), self.phases
+    def _in(self, structure: tuple[Structure | None, ...] | None) -> "MultiphaseSolution":
+        """With each phase's states in its structure, or all as vectors."""
+        return dataclasses.replace(self, _structure=structure)
+
+    def _spanning(self, name: str, t: Any) -> Any:
+        t, phases = jnp.asarray(t, self.cost.dtype), self._in(None).phases
         sizes = [getattr(phase._curves, name).samples.shape[-1] for phase in phases]
-        wanted = set(sizes) - {0} or {0}
-        if len(wanted) > 1:
+        named = self._structure if self._structure and name != "control" else [None] * len(sizes)
+        kinds = list(zip(sizes, named))
+        some = lambda found: {kind for kind in found if kind[0]} or set(found)
+        if len(wanted := some(kinds)) > 1:
             reached = inputs.known(self._mapped(lambda found: _phase_at(found, t))(phases))
             if reached is not None:
-                wanted = set(np.take(sizes, reached).ravel().tolist())
-                wanted = wanted - {0} or wanted
+                wanted = some([kinds[k] for k in np.unique(reached)])
         if len(wanted) != 1:
             raise ValueError(
-                f"the phases' {name}s have the lengths {sizes}; use solution.phases[k].{name}(t), "
-                "or outside jit ask for times in phases of one length"
+                f"the phases' {name}s have the lengths {sizes}{', or other leaves' * any(named)}; "
+                f"use solution.phases[k].{name}(t), or outside jit ask for times in phases of one "
+                "length"
             )
-        (size,) = wanted
+        ((size, structure),) = wanted
 
         def at(phases: tuple[Solution, ...]) -> Array:
             none = jnp.full((*t.shape, size), jnp.nan, t.dtype)
             rows = [getattr(a, name)(t) if n == size else none for a, n in zip(phases, sizes)]
             return jnp.take_along_axis(jnp.stack(rows), _phase_at(phases, t)[None, ..., None], 0)[0]
 
-        return self._mapped(at)(phases)
+        rows = self._mapped(at)(phases)
+        return rows if structure is None else split_all(structure, rows)[0]
 
     def __repr__(self) -> str:
         title = f"Solution by {type(self.method).__name__}"

@@ -10,24 +10,35 @@ import equinox as eqx
 import numpy as np
 
 from ocjax import inputs
+from ocjax.display import described
 from ocjax.problem import (
     SIGNATURES,
     Free,
     Integral,
     Posed,
+    as_args,
     as_bounds,
     as_initial_state,
     as_integrals,
     as_names,
+    as_state_bounds,
 )
 
 
 class Phase(eqx.Module):
-    """One stretch of a `MultiphaseProblem`, which checks it.
+    """One stretch of a `MultiphaseProblem`, which checks it. `t` is always the absolute time.
 
-    It takes one of `duration` and the absolute `final_time`, each a number or a `Free`.
-    `jump(t, x, args)` changes the state on entry, and may change its length. The other keywords
-    are those of `Problem`: "terminal" means this phase's end, and `t` is the absolute time.
+    Arguments:
+        `dynamics`: `(t, x, u, args) -> dx/dt`.
+        `n_controls`: the length of `u`, which may be 0.
+        `duration`, `final_time`: give one, as a number or a `Free`. The second is absolute.
+        `jump`: `(t, x, args) -> x`, on entry. It may change the state's length or its leaves.
+        `running_cost`, `path_equality`, `path_inequality`, `integrals`, `control_bounds`,
+            `control_rate_bounds`, `state_bounds`, `control_law`, `state_names`, `control_names`:
+            as for a `Problem`, during this phase.
+        `terminal_cost`, `terminal_equality`, `terminal_inequality`: likewise, at its end.
+
+    Example::
 
         coast = ocjax.Phase(dynamics=falling, n_controls=0, duration=10.0, jump=drop_stage)
     """
@@ -61,13 +72,21 @@ class Phase(eqx.Module):
         """A copy with some keywords changed."""
         return dataclasses.replace(self, **changes)
 
+    def __repr__(self) -> str:
+        return described(self)
+
 
 class MultiphaseProblem(Posed):
     """Minimise the sum of the costs of `phases`, and `boundary_cost`.
 
-    Time and state run on from `initial_time` and `initial_state` through each `Phase` in turn. The
-    `boundary_*` functions, `(t0, x0, tf, xf, args)`, see that start and the end of the last phase.
-    All the phases share `args`, in which a `Free` is a parameter to be optimised.
+    Arguments:
+        `phases`: a list of `Phase`. Time and state run on through each in turn.
+        `initial_state`, `initial_time`: before the first phase's jump; either may be `Free`.
+        `args`: any pytree, which all the phases share. A `Free` in it is optimised too.
+        `boundary_cost`: `(t0, x0, tf, xf, args) -> scalar`, of that start and the last end.
+        `boundary_equality`, `boundary_inequality`: the same `-> vector`, held = 0 and <= 0.
+
+    Example::
 
         rocket = ocjax.MultiphaseProblem(phases=[burn, coast], initial_state=[0.0, 0.0, 1e5])
     """
@@ -90,7 +109,7 @@ class MultiphaseProblem(Posed):
         self.phases = tuple(_checked(k, phase) for k, phase in enumerate(phases))
         self.initial_state = as_initial_state(self.initial_state)
         self.initial_time = _as_time("initial_time", self.initial_time)
-        self.args = inputs.as_parameters(self.args)
+        self.args = as_args(self.args)
         for name in ("boundary_cost", "boundary_equality", "boundary_inequality"):
             if (fn := getattr(self, name)) is not None:
                 setattr(self, name, inputs.as_function(name, fn, SIGNATURES[name]))
@@ -127,9 +146,11 @@ def _checked(k: int, phase: Phase) -> Phase:
         for name in ("control_bounds", "control_rate_bounds", "control_law"):
             if m == 0 and getattr(phase, name) is not None:
                 raise ValueError(f"{name} is given, but n_controls is 0")
-        for name, size in ("control_bounds", m), ("control_rate_bounds", m), ("state_bounds", None):
+        for name in ("control_bounds", "control_rate_bounds"):
             if (bounds := getattr(phase, name)) is not None:
-                changes[name] = as_bounds(name, bounds, size)
+                changes[name] = as_bounds(name, bounds, m)
+        if phase.state_bounds is not None:
+            changes["state_bounds"] = as_state_bounds(phase.state_bounds, None)
         return phase.replace(
             **changes,
             integrals=as_integrals(phase.integrals),

@@ -7,10 +7,21 @@ from typing import Any, Self
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ocjax import inputs
+from ocjax.display import called, described
+from ocjax.structure import (
+    Leaf,
+    Structure,
+    as_arrays,
+    concatenated,
+    is_named,
+    leaves_of,
+    map_leaves,
+)
 
 SIGNATURES = {
     "dynamics": "(t, x, u, args)",
@@ -29,11 +40,14 @@ SIGNATURES = {
 }
 
 
-class Free(eqx.Module):
-    """A time, an initial state or a part of `args` for the solver to choose, starting from `guess`.
+class Free(Leaf):
+    """A time, an initial state or a part of `args`, for the solver to choose.
 
-    `lower` and `upper` are scalars, or have the guess's shape. Where they are equal the component
-    is fixed.
+    Arguments:
+        `guess`: where the search starts.
+        `lower`, `upper`: scalars, or shaped like the guess. Where they are equal it is fixed.
+
+    Example::
 
         args = {"mass": 2.0, "stiffness": ocjax.Free(1.0, lower=0.1)}
     """
@@ -43,6 +57,12 @@ class Free(eqx.Module):
     upper: Array
 
     def __init__(self, guess: Any, lower: Any = -math.inf, upper: Any = math.inf) -> None:
+        if is_named(guess):  # which a problem turns into a `Free` for each leaf
+            self.guess = as_arrays("the guess of Free", guess)
+            structure = Structure.of(self.guess)
+            bounds = structure.bounds("Free", (lower, upper))
+            self.lower, self.upper = as_bounds("Free", bounds, structure.size)
+            return
         self.guess = inputs.as_array("the guess of Free", guess)
         shape = self.guess.shape
         if len(shape) > 1:  # whose bounds are kept as vectors too
@@ -52,11 +72,18 @@ class Free(eqx.Module):
             self.lower = inputs.as_scalar("lower", self.lower, finite=False)
             self.upper = inputs.as_scalar("upper", self.upper, finite=False)
 
+    def __repr__(self) -> str:
+        return called("Free", self.guess, self.lower, self.upper)
+
 
 class Integral(eqx.Module):
-    """The integral of `integrand(t, x, u, args)` over the flight, held between `lower` and `upper`.
+    """An integral over the flight, which is constrained or only measured.
 
-    Equal limits make an equality. With none, it is only measured, for `solution.integrals`.
+    Arguments:
+        `integrand`: `(t, x, u, args) -> scalar`. `solution.integrals` holds the value.
+        `lower`, `upper`: its limits; equal ones make an equality.
+
+    Example::
 
         length = ocjax.Integral(lambda t, x, u, args: jnp.sqrt(1 + u[0] ** 2), upper=3.0)
     """
@@ -73,6 +100,9 @@ class Integral(eqx.Module):
             label, limit = f"the {name} bound of Integral", none if limit is None else limit
             setattr(self, name, inputs.as_scalar(label, limit, finite=False))
 
+    def __repr__(self) -> str:
+        return called("Integral", self.integrand, self.lower, self.upper)
+
 
 class Posed(eqx.Module):
     """Any kind of problem."""
@@ -80,6 +110,9 @@ class Posed(eqx.Module):
     def replace(self, **changes: Any) -> Self:
         """A copy with some keywords changed."""
         return dataclasses.replace(self, **changes)
+
+    def __repr__(self) -> str:
+        return described(self)
 
 
 def _is_unit(node: Any) -> bool:
@@ -151,15 +184,79 @@ def as_names(name: str, names: Any, size: int | None) -> tuple[str, ...] | None:
     return names
 
 
+def leaf_by_leaf(value: Any) -> Any:
+    """A `Free` of named leaves as a tree of them; anything else as it is."""
+    if not isinstance(value, Free) or not is_named(value.guess):
+        return value
+    structure = Structure.of(value.guess)
+    with jax.ensure_compile_time_eval():
+        sides = (jnp.broadcast_to(side, structure.size) for side in (value.lower, value.upper))
+        return jax.tree.map(Free, value.guess, *map(structure.split, sides))
+
+
+def as_args(args: Any) -> Any:
+    """`args` in regular form."""
+    return inputs.as_parameters(map_free(leaf_by_leaf, args))
+
+
 def as_initial_state(x0: Any) -> Any:
-    """A vector that is not empty, or a `Free` of one."""
-    if not isinstance(x0, Free):
+    """A vector that is not empty, or a `Free` of one; or a tree of arrays and `Free`s."""
+
+    def leaf(name: str, value: Any) -> Any:
+        label = f"leaf {name!r} of initial_state"
+        return value if isinstance(value, Free) else inputs.as_array(label, value)
+
+    if is_named(x0 := leaf_by_leaf(x0)):
+        x0 = map_leaves(leaf, x0)
+    elif not isinstance(x0, Free):
         x0 = inputs.as_vector("initial_state", x0)
     elif x0.guess.ndim > 1:
         x0 = Free(inputs.as_vector("initial_state", x0.guess), x0.lower, x0.upper)
-    if (x0.guess if isinstance(x0, Free) else x0).size == 0:
+    if size_of_state(x0) == 0:
         raise ValueError("initial_state is empty; expected at least one state")
     return x0
+
+
+def size_of_state(x0: Any) -> int:
+    """The number of its elements."""
+    if is_named(x0):
+        return sum(map(size_of_state, leaves_of(x0).values()))
+    return (x0.guess if isinstance(x0, Free) else x0).size
+
+
+def structure_of(x0: Any) -> Structure | None:
+    """Of an initial state; None for a vector."""
+    return Structure.of(map_free(lambda free: free.guess, x0)) if is_named(x0) else None
+
+
+def state_vector(x0: Any) -> Any:
+    """An initial state as a vector, or a `Free` of one."""
+    if not is_named(x0):
+        return x0
+    leaves = leaves_of(x0).values()
+    if not any(isinstance(leaf, Free) for leaf in leaves):
+        return concatenated(leaves)
+
+    def columns(leaf: Any) -> tuple[Array, ...]:
+        if not isinstance(leaf, Free):
+            return leaf, leaf, leaf
+        with jax.ensure_compile_time_eval():
+            sides = (jnp.broadcast_to(a, leaf.guess.size) for a in (leaf.lower, leaf.upper))
+            return leaf.guess, *sides
+
+    return Free(*map(concatenated, zip(*map(columns, leaves))))
+
+
+def as_state_bounds(bounds: Any, size: int | None) -> tuple[Any, Any]:
+    """A side with named leaves keeps them."""
+    if not isinstance(bounds, list | tuple) or len(bounds) != 2 or not any(map(is_named, bounds)):
+        return as_bounds("state_bounds", bounds, size)
+    plain = as_bounds("state_bounds", [None if is_named(a) else a for a in bounds], size)
+    lower, upper = (
+        as_arrays("state_bounds", side, finite=False) if is_named(side) else vector
+        for side, vector in zip(bounds, plain)
+    )
+    return lower, upper
 
 
 class BaseProblem(Posed):
@@ -191,23 +288,55 @@ class BaseProblem(Posed):
         if self.control_bounds is not None:
             self.control_bounds = as_bounds("control_bounds", self.control_bounds, m)
         if self.state_bounds is not None:
-            self.state_bounds = as_bounds("state_bounds", self.state_bounds, n)
-        self.args = inputs.as_parameters(self.args)
+            self.state_bounds = as_state_bounds(self.state_bounds, n)
+            if any(map(is_named, self.state_bounds)):
+                if (structure := structure_of(self.initial_state)) is None:
+                    raise TypeError("state_bounds has named leaves, but the state is a vector")
+                structure.bounds("state_bounds", self.state_bounds)
+        self.args = as_args(self.args)
         self.state_names = as_names("state_names", self.state_names, n)
         self.control_names = as_names("control_names", self.control_names, m)
 
     @property
     def n_states(self) -> int:
-        """The length of `x`."""
-        x0 = self.initial_state
-        return (x0.guess if isinstance(x0, Free) else x0).size
+        """The number of elements in `x`."""
+        return size_of_state(self.initial_state)
 
 
 class Problem(BaseProblem):
     """Minimise `terminal_cost` plus the integral of `running_cost`, subject to `dynamics`.
 
-    Equalities are held at zero and inequalities at or below it. docs/problems.md describes
-    every keyword.
+    Arguments, of which the first four are required:
+        `dynamics`: `(t, x, u, args) -> dx/dt`, written with `jax.numpy`, as all functions are.
+        `initial_state`: a vector, a dict or an equinox module of arrays; any part may be `Free`.
+        `final_time`: a number, or `Free`.
+        `n_controls`: the length of `u`, which may be 0.
+        `initial_time`: a number, or `Free`.
+        `running_cost`: `(t, x, u, args) -> scalar`.
+        `terminal_cost`: `(t, x, args) -> scalar`.
+        `terminal_equality`, `terminal_inequality`: `(t, x, args) -> vector`, held = 0 and <= 0.
+        `path_equality`, `path_inequality`: `(t, x, u, args) -> vector`, held = 0 and <= 0.
+        `control_bounds`, `state_bounds`: `(lower, upper)`, each a scalar, a vector or None.
+        `control_rate_bounds`: the same, for du/dt.
+        `boundary_cost`: `(t0, x0, tf, xf, args) -> scalar`.
+        `boundary_equality`, `boundary_inequality`: the same `-> vector`, held = 0 and <= 0.
+        `integrals`: a list of `Integral`.
+        `args`: any pytree, which each function is given. A `Free` in it is optimised too.
+        `control_law`: `(t, x, costate, args) -> u` that minimises H, if you know it.
+        `state_names`, `control_names`: for messages, tables and plots.
+
+    Example::
+
+        problem = ocjax.Problem(
+            dynamics=lambda t, x, u, args: [x[1], u[0]],
+            initial_state=[1.0, 0.0],
+            final_time=ocjax.Free(3.0),
+            n_controls=1,
+            terminal_cost=lambda t, x, args: t,
+            terminal_equality=lambda t, x, args: x,
+            control_bounds=(-1.0, 1.0),
+        )
+        farther = problem.replace(initial_state=[2.0, 0.0])
     """
 
     _: dataclasses.KW_ONLY
@@ -257,9 +386,32 @@ def as_integrals(integrals: Any) -> tuple[Integral, ...]:
 
 
 class DiscreteProblem(BaseProblem):
-    """Like `Problem`, for `x[k + 1] = step(k, x[k], u[k], args)` over `n_steps` steps.
+    """Minimise `terminal_cost` plus the sum of `running_cost`, over steps k = 0, 1, ...
 
-    Every function gets the integer index k in place of the time.
+    Arguments, of which the first four are required:
+        `step`: `(k, x, u, args) -> next x`, where k is an integer.
+        `n_steps`: how many; a method's own does not apply.
+        `initial_state`: a vector, a dict or an equinox module of arrays; any part may be `Free`.
+        `n_controls`: the length of `u`.
+        `running_cost`: `(k, x, u, args) -> scalar`.
+        `terminal_cost`: `(k, x, args) -> scalar`.
+        `terminal_equality`, `terminal_inequality`: `(k, x, args) -> vector`, held = 0 and <= 0.
+        `path_inequality`: `(k, x, u, args) -> vector`, held <= 0.
+        `control_bounds`, `state_bounds`: `(lower, upper)`, each a scalar, a vector or None.
+        `args`: any pytree, which each function is given. A `Free` in it is optimised too.
+        `control_law`: `(k, x, costate, args) -> u` that minimises H, if you know it.
+        `state_names`, `control_names`: for messages, tables and plots.
+
+    Example::
+
+        stock = ocjax.DiscreteProblem(
+            step=lambda k, x, u, demand: x + u - demand[k],
+            n_steps=3,
+            initial_state=[1.0],
+            n_controls=1,
+            running_cost=lambda k, x, u, demand: x @ x + u @ u,
+            args=jnp.array([2.0, 0.0, 1.0]),
+        )
     """
 
     _: dataclasses.KW_ONLY

@@ -10,10 +10,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from ocjax import inputs
+from ocjax.compile.progress import progress_bar
 from ocjax.formulation.direct import mesh as meshes
 from ocjax.formulation.direct.transcription import Transcription
 from ocjax.formulation.start import Earlier
 from ocjax.methods.direct import DirectMethod
+from ocjax.naming import in_vectors, vectors
 from ocjax.phased_solution import MultiphaseSolution, check_pair
 from ocjax.phases import MultiphaseProblem
 from ocjax.problem import DiscreteProblem, Problem
@@ -34,21 +36,46 @@ def refine(
     *,
     max_steps: int = 100_000,
 ) -> Any:
-    """Solve again, by the same method, until `discretization_error` is at most `tol`.
+    """Solve again on finer meshes, by the same method, until the error is small enough.
 
-    If that is out of reach, within `max_steps` or at all, the result is the best one found, and
-    `inaccurate`. Each new mesh size is compiled, so this cannot run under `jit`; to differentiate,
-    solve with the result and its `method`.
+    If that is out of reach the result is the best one found, and `inaccurate`. Each new mesh size
+    is compiled, so this cannot run under `jit`; to differentiate, solve with the result and its
+    `method`.
+
+    Arguments:
+        `problem`: of any continuous kind.
+        `solution`: of that problem.
+        `tol`: the `discretization_error` to reach.
+        `max_steps`: the largest mesh to try.
+
+    Example::
+
+        fine = ocjax.refine(problem, solution, tol=1e-8)
     """
     tol, max_steps = inputs.as_positive("tol", tol), inputs.as_count("max_steps", max_steps)
     check_pair(problem, solution)
+    (problem, naming), solution = vectors(problem), in_vectors(solution)
     if inputs.known(solution.cost) is None or solution.cost.ndim:
         raise TypeError("refine chooses array sizes, so it takes one solution, outside jit or grad")
+    with progress_bar(desc="refine", bar_format="{desc} [{elapsed}{postfix}]", miniters=0) as bar:
+        solution = _refined(problem, solution, tol, max_steps, bar)
+    if solution.success and not _accurate(solution, tol):
+        solution = eqx.tree_at(lambda s: s.status, solution, Status.inaccurate)
+    solution = diagnosed(problem, solution)
+    warn_on_failure(solution)
+    return naming.solution(solution)
+
+
+def _refined(problem: Any, solution: Any, tol: float, max_steps: int, bar: Any) -> Any:
+    """The best result of the rounds."""
     best, fruitless, least = solution, 0, 0
     for _ in range(_MAX_ROUNDS):
         if _accurate(best, tol) or isinstance(problem, DiscreteProblem):
             break
         method, guess = _finer(best, tol, max_steps, least)
+        news = f"error {float(best.discretization_error):.0e}, trying {method.n_steps} steps"
+        bar.set_postfix_str(news, refresh=False)
+        bar.update()
         solution = solve_quietly(problem, method, guess)
         if not converged(solution.status):
             best = best if converged(best.status) else solution
@@ -61,12 +88,7 @@ def refine(
         least = method.n_steps * (2 if idle else 1)
         if fruitless >= _PATIENCE or idle and method.n_steps >= max_steps:
             break
-    solution = best
-    if solution.success and not _accurate(solution, tol):
-        solution = eqx.tree_at(lambda s: s.status, solution, Status.inaccurate)
-    solution = diagnosed(problem, solution)
-    warn_on_failure(solution)
-    return solution
+    return best
 
 
 def _accurate(solution: Solution, tol: float) -> bool:

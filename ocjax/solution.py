@@ -1,5 +1,6 @@
 """What every method returns."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,12 +11,14 @@ import numpy as np
 from jax import Array
 
 from ocjax import messages
+from ocjax.columns import checked_times, columns
 from ocjax.inputs import Sealed
 from ocjax.numerics.autodiff import nan_unless, within
 from ocjax.numerics.curves import Curve
 from ocjax.numerics.settings import Settings
 from ocjax.problem import with_values
 from ocjax.status import Culprit, Status
+from ocjax.structure import Structure, join_all, split_all
 
 
 class Residuals(NamedTuple):
@@ -132,7 +135,24 @@ class Whole(NamedTuple):
 
 
 class Solution(eqx.Module):
-    """The result of `solve`, in the user's units. docs/reference.md describes every field."""
+    """What `solve` returns: a pytree of arrays in your units, on N steps.
+
+    Fields:
+        `success`, `status`, `message`: how the solve ended, and what to try after a failure.
+        `cost`, `final_time`, `args`, `integrals`: their optimal values.
+        `ts`, `xs`, `costates`: N + 1 rows. `us`: N rows, at the start of each step.
+        `multipliers`: those of `terminal_equality`.
+        `inequality_multipliers`: from a direct method, at each node.
+        `switch_times`: where arcs end, then NaN; None if the method does not find them.
+        `residuals`, `discretization_error`: how well the conditions hold, and the grid's error.
+        `n_iterations`, `history`, `details`: the course of the solve, and the method's own record.
+        `method`, `state_names`, `control_names`: static.
+
+    Example::
+
+        solution = ocjax.solve(problem)
+        halfway = solution.state(solution.final_time / 2)
+    """
 
     status: Any
     cost: Array
@@ -159,6 +179,7 @@ class Solution(eqx.Module):
     state_names: tuple[str, ...] = eqx.field(static=True)
     control_names: tuple[str, ...] = eqx.field(static=True)
     _whole: Whole | None = None
+    _structure: Structure | None = eqx.field(static=True, default=None)
 
     @property
     def args(self) -> Any:
@@ -185,18 +206,42 @@ class Solution(eqx.Module):
             return ", ".join(f"{count} {name}" for name, count in zip(names, counts))
         return messages.message(jax.lax.stop_gradient(self))
 
-    def state(self, t: Any) -> Array:
+    def state(self, t: Any) -> Any:
         """The state at a time or an array of times."""
-        return _evaluate(self._curves.state, jnp.asarray(t, self.cost.dtype))
+        return self._named(_evaluate(self._curves.state, jnp.asarray(t, self.cost.dtype)))
 
     def control(self, t: Any) -> Array:
         """The control that was optimised, at a time or an array of times. It keeps its bounds."""
         t = jnp.asarray(t, self.cost.dtype)
         return _evaluate(self._curves.control, t, self._control_bounds)
 
-    def costate(self, t: Any) -> Array:
+    def costate(self, t: Any) -> Any:
         """The costate at a time or an array of times."""
-        return _evaluate(self._curves.costate, jnp.asarray(t, self.cost.dtype))
+        return self._named(_evaluate(self._curves.costate, jnp.asarray(t, self.cost.dtype)))
+
+    def to_dict(self, ts: Any = None) -> dict[str, np.ndarray]:
+        """Named columns, as `pandas.DataFrame` takes them: at the times `ts`, or at the nodes.
+
+        They are "t", each state, each control, and "costate_" before each state's name. The members
+        of a batch follow one another, with a column "member".
+        """
+        return columns([self._in(None)], checked_times(self, ts), 0, phased=False)
+
+    def _named(self, rows: Array) -> Any:
+        return rows if self._structure is None else split_all(self._structure, rows)[0]
+
+    def _in(self, structure: Structure | None) -> "Solution":
+        """With its states in this structure, or as vectors."""
+        if structure == self._structure:
+            return self
+        duals = self.inequality_multipliers
+        rows = self.xs, self.costates, duals and duals.state_bounds
+        rows = rows if self._structure is None else join_all(self._structure, *rows)
+        xs, costates, bounds = rows if structure is None else split_all(structure, *rows)
+        duals = duals and duals._replace(state_bounds=bounds)
+        return dataclasses.replace(
+            self, xs=xs, costates=costates, inequality_multipliers=duals, _structure=structure
+        )
 
     def __repr__(self) -> str:
         title = f"Solution by {type(self.method).__name__}"
@@ -222,7 +267,7 @@ class Solution(eqx.Module):
         return "\n".join(lines if self.success else [*lines, f"  {self.message}"])
 
     def _final_state(self) -> str:
-        final = zip(self.state_names[:8], np.asarray(self.xs)[-1])
+        final = zip(self.state_names[:8], np.asarray(self._in(None).xs)[-1])
         more = ", ..." if len(self.state_names) > 8 else ""
         return ", ".join(f"{name} = {value:.6g}" for name, value in final) + more
 

@@ -27,6 +27,7 @@ from ocjax.methods.base import Method
 from ocjax.methods.direct import DirectMethod
 from ocjax.methods.interior_point import InteriorPoint
 from ocjax.methods.running import Names
+from ocjax.naming import vectors
 from ocjax.phased_solution import MultiphaseSolution
 from ocjax.phases import MultiphaseProblem
 from ocjax.problem import DiscreteProblem, Problem, check_problem
@@ -58,16 +59,25 @@ def solve(
     method: Method | None = None,
     guess: Any = None,
 ) -> Any:
-    """Solve an optimal control problem, by default with `InteriorPoint()`.
+    """Solve an optimal control problem. Works under `jit`, `vmap` and `grad`.
 
-    `guess` is a `Guess` or an earlier solution; for phases, also a list with one for each.
+    A malformed problem raises. A numerical failure gives the best iterate with a status, and
+    outside `jit` a `ConvergenceWarning`.
 
-    Works under `jit`, `vmap` and `grad`. A malformed problem raises; a numerical failure gives
-    the best iterate with a status, and outside `jit` a `ConvergenceWarning`.
+    Arguments:
+        `problem`: a `Problem`, a `DiscreteProblem` or a `MultiphaseProblem`.
+        `method`: by default `InteriorPoint()`.
+        `guess`: a `Guess` or an earlier solution; for phases, also a list with one for each.
+
+    Example::
+
+        solution = ocjax.solve(problem, ocjax.Collocation())
+        print(solution.success, solution.cost, solution.control(0.5))
     """
-    solution = diagnosed(problem, solve_quietly(problem, method, guess))
+    problem, naming = vectors(problem)
+    solution = diagnosed(problem, solve_quietly(problem, method, naming.guess(guess)))
     warn_on_failure(solution)
-    return solution
+    return naming.solution(solution)
 
 
 def solve_quietly(problem: Any, method: Any = None, guess: Any = None) -> Any:
@@ -128,7 +138,12 @@ def _solve_phases(problem: MultiphaseProblem, method: Method, guess: Any) -> Mul
 def checked_method(method: Any) -> Method:
     """The method, or the default for None."""
     if method is not None and not isinstance(method, Method):
-        raise TypeError(f"method must be one such as ocjax.DDP(); got {method!r}")
+        got = repr(method)
+        if isinstance(method, type) and issubclass(method, Method):
+            got += f": write {method.__name__}(), with its brackets"
+        elif isinstance(method, Guess | Solution | MultiphaseSolution):
+            got = f"a {type(method).__name__}: pass that as guess="
+        raise TypeError(f"method must be one such as ocjax.DDP(); got {got}")
     return _DEFAULT_METHOD if method is None else method
 
 

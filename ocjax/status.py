@@ -10,11 +10,22 @@ from jax import Array
 
 
 class ConvergenceWarning(UserWarning):
-    """A solve outside `jit` ended without success."""
+    """A solve outside `jit` ended without success.
+
+    Example::
+
+        warnings.simplefilter("error", ocjax.ConvergenceWarning)
+    """
 
 
 class Status(eqx.Enumeration):
-    """`solution.status`. Compare with `==`; `Status[status]` is the advice."""
+    """How a solve ended. `Status[status]` is the advice.
+
+    Example::
+
+        if solution.status == ocjax.Status.inaccurate:
+            solution = ocjax.refine(problem, solution)
+    """
 
     success = "Every residual is within tolerance."
     max_iterations = (

@@ -23,7 +23,7 @@ from ocjax.formulation.model import Model
 from ocjax.formulation.scaling import or_one
 from ocjax.integrators.explicit import Integrator
 from ocjax.numerics import thresholds
-from ocjax.numerics.autodiff import second_order
+from ocjax.numerics.autodiff import second_order, within
 from ocjax.numerics.linalg import epsilon
 
 _UNEVENNESS = 0.1
@@ -89,8 +89,9 @@ class Accessory(eqx.Module):
         slack = 16 * epsilon() * jnp.maximum(jnp.abs(ts[0]), jnp.abs(ts[-1]))
         inset = 2 * thresholds.slight() * (ends - starts) * located
         latest = jnp.maximum(ends - slack - inset, starts)
-        dense = nominal.curves.control(jnp.stack([starts + inset, (starts + ends) / 2, latest], 2))
-        dense += (nominal.us - nominal.curves.control(ts[:-1]))[:, None, None]  # `us` is final
+        control = lambda t: within(nominal.curves.control(t), *model.control_bounds)
+        dense = control(jnp.stack([starts + inset, (starts + ends) / 2, latest], 2))
+        dense += (nominal.us - control(ts[:-1]))[:, None, None]  # `us` is final
         forces, knots = Forces.of(model, nominal, units), (ts - ts[0]) / units.duration
         densities = forces.densities(model, knots, cuts)
         nominal = nominal._replace(costates=forces.costates(nominal, units))

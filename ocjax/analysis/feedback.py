@@ -30,6 +30,7 @@ from ocjax.formulation.model import Model
 from ocjax.formulation.phases.joined_view import JoinedView
 from ocjax.formulation.statement import Statement, stated
 from ocjax.methods.interior_point import Collocation
+from ocjax.naming import in_vectors, vectors
 from ocjax.numerics import thresholds
 from ocjax.numerics.curves import Curve
 from ocjax.phased_solution import check_pair
@@ -46,20 +47,26 @@ _FLAWS = (
     "H_uu is negative somewhere, and there the control gets no feedback",
     "the grid is too coarse to show where an arc ends, which Collocation would",
     "independent controls switch at the same time, and the law moves those switches together",
-    "a control in which H is linear holds a state on its limit, which the law may overshoot",
 )
 
 
 def feedback(problem: Problem | DiscreteProblem | MultiphaseProblem, solution: Any) -> Any:
-    """The law `(t, x) -> u` that stays optimal, to first order, near a solution from any method.
+    """The law `(t, x) -> u` that stays optimal, to first order, near a solution.
 
     It meets the terminal constraints, holds the active ones, moves switches and a free final
     time, and keeps the control within its bounds. Outside `jit`, warns if it cannot be trusted.
+
+    Arguments:
+        `problem`: of any kind.
+        `solution`: of that problem, from any method.
+
+    Example::
 
         law = ocjax.feedback(problem, solution)
         flight = ocjax.simulate(problem.replace(initial_state=x0), law)
     """
     check_pair(problem, solution)
+    (problem, naming), solution = vectors(problem), in_vectors(solution)
     if isinstance(problem, MultiphaseProblem):
         statement = stack_of(problem, solution)
         if isinstance(solution._view, JoinedView):  # which has no multipliers for the links
@@ -78,7 +85,12 @@ def feedback(problem: Problem | DiscreteProblem | MultiphaseProblem, solution: A
     if (known := inputs.known(sound)) is not None and not known.all():
         causes = "; ".join(flaw for flaw, absent in zip(_FLAWS, known) if not absent)
         warnings.warn(f"The feedback law is not neighbouring-optimal: {causes}.", stacklevel=2)
-    return law
+    if not any(naming.structures):
+        return law
+    named = lambda law, structure: dataclasses.replace(law, _structure=structure)
+    if isinstance(law, MultiphaseLaw):
+        return dataclasses.replace(law, phases=tuple(map(named, law.phases, naming.structures)))
+    return named(law, naming.only)
 
 
 @kernel.jit
@@ -146,7 +158,7 @@ class _Draft(NamedTuple):
 
     plant: Plant
     law: FeedbackLaw
-    sound: Array  # the last four of `_FLAWS`
+    sound: Array  # the last three of `_FLAWS`
 
 
 def _drafted(accessory: Accessory, pull: Array | float, link: Array, stepwise: bool) -> _Draft:
@@ -182,9 +194,7 @@ def _drafted(accessory: Accessory, pull: Array | float, link: Array, stepwise: b
         resolved &= switches.complete
         apart = jnp.all(switches.singular | (switches.parts.used.sum(1) <= 1))
     convex = model.discrete | jnp.all(arcs.curvature >= 0)
-    kept = arcs.holding & arcs.contacts.loaded[:-1] & accessory.forces.on_state
-    riding = jnp.any(kept & (found.limits.signs[:-1] != 0), 1) & jnp.any(arcs.flat & arcs.loose, 1)
-    return _Draft(plant, law, jnp.stack([convex, resolved, apart, ~jnp.any(riding)]))
+    return _Draft(plant, law, jnp.stack([convex, resolved, apart]))
 
 
 def _surfaces(found: Expansion, arcs: Arcs, switches: Switches, times: Array) -> Surfaces:

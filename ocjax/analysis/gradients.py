@@ -29,10 +29,17 @@ class GradientCheck(NamedTuple):
 def check_gradients(
     fn: Callable[[Any], Any], x: Any, *, step: float | None = None, tol: float | None = None
 ) -> GradientCheck:
-    """Compare forward and reverse derivatives of `fn` at `x` with central differences.
+    """Compare forward and reverse derivatives with central differences.
 
-    `x` and the result are any pytrees. Each number in `x` moves by `step` times its size; beyond
-    16 numbers, along random directions. In float64 `step` and `tol` default to 1e-4.
+    Arguments:
+        `fn`: from a pytree to a pytree.
+        `x`: where. Beyond 16 numbers, it moves along random directions.
+        `step`: each number moves by this times its size; by default 1e-4 in float64.
+        `tol`: the relative error that passes; by default 1e-4 in float64.
+
+    Example::
+
+        assert ocjax.check_gradients(lambda a: ocjax.solve(problem.replace(args=a)).cost, 0.5).ok
     """
     step = inputs.as_positive("step", thresholds.distinct() * 0.8 if step is None else step)
     tol = inputs.as_positive(

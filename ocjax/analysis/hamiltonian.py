@@ -16,8 +16,10 @@ from ocjax.formulation.model import Model
 from ocjax.formulation.scaling import estimate_scales
 from ocjax.formulation.start import Start, starting_controls
 from ocjax.formulation.statement import Statement, stated
+from ocjax.naming import vectors
 from ocjax.numerics.settings import Settings
 from ocjax.problem import DiscreteProblem, Problem, check_problem
+from ocjax.structure import Structure
 
 
 class Hamiltonian(eqx.Module):
@@ -25,21 +27,32 @@ class Hamiltonian(eqx.Module):
 
     For a `DiscreteProblem`, t is the index, and the costate, that of the next state, multiplies
     `step`. Every method works under `jit`, `vmap` and `grad`.
+
+    Arguments:
+        `problem`: a `Problem` or a `DiscreteProblem`.
+
+    Example::
+
+        H = ocjax.Hamiltonian(problem)
+        slope = H.H_u(0.0, solution.state(0.0), solution.control(0.0), solution.costate(0.0))
     """
 
     _statement: Statement
+    _structure: Structure | None = eqx.field(static=True)
 
     def __init__(self, problem: Problem | DiscreteProblem) -> None:
         check_problem(problem, "Hamiltonian")
-        self._statement, _ = stated(problem)
+        problem, naming = vectors(problem)
+        self._statement, self._structure = stated(problem)[0], naming.only
         self._statement.functions.form.require_plain("Hamiltonian")
 
     def __call__(self, t: Any, x: Any, u: Any, costate: Any) -> Array:
         return self._partial("", t, x, u, costate)
 
-    def H_x(self, t: Any, x: Any, u: Any, costate: Any) -> Array:
-        """Shape (states,)."""
-        return self._partial("x", t, x, u, costate)
+    def H_x(self, t: Any, x: Any, u: Any, costate: Any) -> Any:
+        """Shaped like the state."""
+        found = self._partial("x", t, x, u, costate)
+        return found if self._structure is None else self._structure.split(found)
 
     def H_u(self, t: Any, x: Any, u: Any, costate: Any) -> Array:
         """Shape (controls,)."""
@@ -68,9 +81,11 @@ class Hamiltonian(eqx.Module):
             *self._checked(t, x=x, u=u, costate=costate),
         )
 
-    def _checked(self, t: Any, **vectors: Any) -> list[Array]:
+    def _checked(self, t: Any, **given: Any) -> list[Array]:
         form, arrays = self._statement.functions.form, [inputs.as_scalar("t", t)]
-        for name, value in vectors.items():
+        for name, value in given.items():
+            if self._structure is not None and name != "u":
+                value = self._structure.joined(name, value)
             arrays.append(inputs.as_vector(name, value))
             size = form.n_controls if name == "u" else form.n_states
             if arrays[-1].size != size:

@@ -13,6 +13,7 @@ from ocjax.analysis.gains import Gains
 from ocjax.formulation.model import Bounds
 from ocjax.numerics.curves import Curve, interval
 from ocjax.numerics.settings import Settings
+from ocjax.structure import Structure, is_named
 
 _CLOCK_SLACK = 0.025  # of the time to go
 _SWITCHING_SLACK = 0.2  # the same, where a later end says little of when to switch
@@ -91,6 +92,7 @@ class FeedbackLaw(eqx.Module):
     _lag: Array
     _view: View = eqx.field(static=True)
     _free_time: bool = eqx.field(static=True)
+    _structure: Structure | None = eqx.field(static=True, default=None)
 
     def __call__(self, t: Any, x: Any) -> Array:
         """The control at time `t` and state `x`, within its bounds."""
@@ -114,6 +116,9 @@ class FeedbackLaw(eqx.Module):
     def _checked(self, t: Any, x: Any) -> tuple[Array, Array]:
         if self._knots.ndim != 1:
             raise ValueError("this is a batch of feedback laws; map over them with jax.vmap")
+        if is_named(x) and self._structure is None:
+            raise TypeError("x has named leaves, but the state is a vector")
+        x = x if self._structure is None else self._structure.joined("x", x)
         t, x = jnp.asarray(t, self._knots.dtype), jnp.asarray(x, self._knots.dtype)
         if t.ndim or x.shape != (len(self._view.states),):
             raise ValueError(

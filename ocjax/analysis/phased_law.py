@@ -12,6 +12,7 @@ from ocjax import inputs
 from ocjax.analysis.law import FeedbackLaw
 from ocjax.formulation.phases.composition import padded
 from ocjax.numerics import thresholds
+from ocjax.structure import is_named, leaves_of
 
 _NEAR = 0.1  # of the shorter of two phases: how far the time between them is expected to move
 
@@ -49,8 +50,11 @@ class MultiphaseLaw(eqx.Module):
         return f"MultiphaseLaw(phases={len(self.phases)})"
 
     def _respond(self, t: Any, x: Any) -> tuple[Array, Array]:
-        x = jnp.asarray(x, float)
-        among = [k for k, law in enumerate(self.phases) if (len(law._view.states),) == x.shape]
+        if is_named(x):
+            fits = lambda law: law._structure and {*law._structure.names} == leaves_of(x).keys()
+        else:
+            fits = lambda law: (len(law._view.states),) == jnp.asarray(x).shape
+        among = [k for k, law in enumerate(self.phases) if fits(law)]
         return _respond(self, tuple(among), *self.phases[min(among, default=0)]._checked(t, x))
 
 

@@ -7,10 +7,12 @@ import numpy as np
 
 from ocjax.analysis.report import Verification
 from ocjax.analysis.shading import evident_arcs, shade
+from ocjax.naming import in_vectors
 from ocjax.phased_solution import MultiphaseSolution
 from ocjax.solution import Solution
 
 _MAX_STATES = 8
+_FLAT = 1e-9
 _N_POINTS = 600
 
 
@@ -21,11 +23,17 @@ def plot(
 ) -> Any:
     """A matplotlib figure of states, costates, controls with their bounds, and convergence.
 
-    Several solutions are overlaid. `states` picks states by name or index; by default the first
-    eight are drawn. Dotted lines mark where one phase ends and the next begins.
+    Dotted lines mark where one phase ends and the next begins. Bounds that a lone solution reaches
+    are shaded.
 
-    Bounds that a lone solution reaches are shaded. With the report of `verify` among the
-    arguments, so are singular arcs and path inequalities: `ocjax.plot(solution, report)`.
+    Arguments:
+        `solutions`: to overlay. With a report of `verify` among them, all its arcs are shaded.
+        `labels`: one for each solution.
+        `states`: which to draw, by name or index; by default the first eight.
+
+    Example::
+
+        ocjax.plot(solution, ocjax.verify(problem, solution)).savefig("flight.png")
     """
     try:
         import matplotlib.pyplot as plt
@@ -98,6 +106,10 @@ def plot(
     control_axes[m].legend(fontsize="small")
     for axes in figure.axes:
         axes.grid(alpha=0.25)
+    for axes in (*state_axes, *costate_axes, *control_axes[:m]):
+        low, high = axes.get_ylim()
+        if high - low < _FLAT * (size := abs(high)):  # a constant, which only rounding moves
+            axes.set_ylim(low - 0.05 * size, high + 0.05 * size)
     return figure
 
 
@@ -144,13 +156,15 @@ def _flattened(solutions: Any) -> list[Any]:
         raise TypeError("plot takes one or more single solutions")
     if len({tuple(map(len, _names(s))) for s in found}) > 1:
         raise ValueError("solutions drawn together need the same numbers of states and controls")
-    return found
+    return [*map(in_vectors, found)]
 
 
 def _chosen(names: tuple[str, ...], states: Sequence[str | int] | None) -> list[int]:
     if states is None:
         return list(range(min(len(names), _MAX_STATES)))
-    indices = {name: i for i, name in enumerate(names)} | {i: i for i in range(len(names))}
-    if not states or any(state not in indices for state in states):
+    # The name of a leaf stands for all its elements.
+    means = lambda state, i: state in (i, names[i]) or names[i].startswith(f"{state}[")
+    found = [[i for i in range(len(names)) if means(state, i)] for state in states]
+    if not found or not all(found):
         raise ValueError(f"states must be among {names} or their indices; got {states!r}")
-    return [indices[state] for state in states]
+    return [i for indices in found for i in indices]

@@ -64,7 +64,7 @@ class Plant(NamedTuple):
             moving=moving,
             singular=arcs.singular,
             easing=easing,
-            weights=_stiffness(found, variation, weights_of(found, arcs.contacts.loaded), ease),
+            weights=_stiffness(found, variation, arcs, ease),
             C=C * (jnp.abs(C).max(1, keepdims=True) > thresholds.half_the_digits()),
             free=free & ~replaced,
             pressed=ends.strong_bound,
@@ -73,9 +73,10 @@ class Plant(NamedTuple):
         )
 
 
-def _stiffness(found: Expansion, variation: Variation, weights: Rows, ease: Array) -> Rows:
+def _stiffness(found: Expansion, variation: Variation, arcs: Arcs, ease: Array) -> Rows:
     """The penalties on the constraints. `ease` is the inverse of H_uu's diagonal."""
     accessory, most = found.accessory, 1 / thresholds.settled()
+    weights = weights_of(found, arcs.contacts.loaded)
     if accessory.model.discrete or not weights.start.size:
         return Rows(*(most * a for a in weights))
     ny, f_u, widths = accessory.ny, found.variations.f_u, accessory.widths[:, None]
@@ -91,8 +92,14 @@ def _stiffness(found: Expansion, variation: Variation, weights: Rows, ease: Arra
     # Where no control can act on a state, only its entry to the arc is held, by earlier ones.
     entry = (weights.start == 0) | (jnp.pad(weights.start[:-1], ((1, 0), (0, 0))) == 0)
     soft = jnp.where(sum(speeds) > 0, soft, entry / thresholds.slight())
+    # A control in which H is linear could leave the limit for an instant as cheaply as a switch
+    # can move. A penalty on the state's rate forbids that, and keeps the loop's speed.
+    reach = jnp.sum((variation.rate_G[..., ny:] * (arcs.flat & arcs.loose)[:, None]) ** 2, 2)
+    riding = accessory.forces.on_state & (weights.start > 0) & (reach > thresholds.settled())
+    damping = jnp.where(riding, jnp.minimum(_BANDWIDTH * widths / reach, most / _BANDWIDTH**2), 0.0)
+    soft = jnp.maximum(soft, damping * _BANDWIDTH**2 / 2)
     stiffness = jnp.where(accessory.forces.on_state, soft, 1 / thresholds.half_the_digits())
-    return Rows(stiffness * weights.start, stiffness * weights.end, 0 * weights.rate)
+    return Rows(stiffness * weights.start, stiffness * weights.end, damping)
 
 
 def _chosen(accessory: Accessory, free: Array) -> tuple[Array, Array]:

@@ -14,7 +14,12 @@ from ocjax.solution import Residuals
 
 
 class Verdict(eqx.Enumeration):
-    """`report.verdict`. Compare with `==`."""
+    """What `verify` concludes.
+
+    Example::
+
+        refuted = ocjax.verify(problem, solution).verdict == ocjax.Verdict.not_minimum
+    """
 
     minimum = "The solution is a strict local minimum."
     not_minimum = "A feasible neighbour costs less."

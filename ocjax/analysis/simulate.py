@@ -19,9 +19,11 @@ from ocjax.formulation.phases.statement import stated_phases
 from ocjax.formulation.statement import Statement, stated
 from ocjax.formulation.tracing import trace, trace_now
 from ocjax.integrators.explicit import RK4, Integrator
+from ocjax.naming import Naming, on_vectors, vectors
 from ocjax.numerics.settings import Settings
 from ocjax.phases import MultiphaseProblem, in_phase
 from ocjax.problem import SIGNATURES, DiscreteProblem, Problem, check_problem, map_free
+from ocjax.structure import Structure, split_all
 
 _DEFAULT_STEPS = 1000
 _DEFAULT_INTEGRATOR = RK4()
@@ -31,7 +33,7 @@ class Simulation(NamedTuple):
     """N + 1 times and states, the control at the start of each step, and the total cost."""
 
     ts: Array
-    xs: Array
+    xs: Any
     us: Array
     cost: Array
 
@@ -40,7 +42,7 @@ class MultiphaseSimulation(NamedTuple):
     """The `phases` one after another, with NaN for the states and controls that one lacks."""
 
     ts: Array
-    xs: Array
+    xs: Any
     us: Array
     cost: Array
     phases: tuple[Simulation, ...]
@@ -54,15 +56,25 @@ def simulate(
     n_steps: int | None = None,
     integrator: Integrator = _DEFAULT_INTEGRATOR,
 ) -> Any:
-    """Integrate under `control(t, x)`, in `n_steps` equal steps (1000 by default).
+    """Fly a control, enforcing no constraint. Works under `jit`, `vmap` and `grad`.
 
-    Constraints and bounds are not enforced. Whatever is `Free` takes its guess,
-    unless `final_time` is given. Works under `jit`, `vmap` and `grad`. For phases, the steps
-    are per phase, and `control` and `final_time` may be lists with an entry, or None, for each.
+    Arguments:
+        `problem`: gives the dynamics, the costs and the start. Whatever is `Free` takes its guess.
+        `control`: `(t, x) -> u`. For phases, also a list with one, or None, for each.
+        `final_time`: in place of the problem's. For phases, also a list.
+        `n_steps`: equal ones, for each phase; by default 1000.
+        `integrator`: the rule for one step; by default `RK4()`.
+
+    Example::
+
+        flight = ocjax.simulate(problem, lambda t, x: solution.control(t), solution.final_time)
+        print(flight.xs[-1], flight.cost)
     """
+    problem, naming = vectors(problem)
     if isinstance(problem, MultiphaseProblem):
-        return _simulate_phases(
-            problem, control, final_time, n_steps=n_steps, integrator=integrator
+        settings = {"n_steps": n_steps, "integrator": integrator}
+        return _named(
+            naming.only, _simulate_phases(problem, naming, control, final_time, **settings)
         )
     if isinstance(problem, DiscreteProblem):
         if final_time is not None or n_steps is not None:
@@ -74,16 +86,22 @@ def simulate(
     count = _DEFAULT_STEPS if n_steps is None else n_steps
     count = inputs.as_count("n_steps", count, highest=inputs.MAX_STEPS)
     control = inputs.as_function("control", control, "(t, x)")
+    control = on_vectors("control", control, "(t, x)", (naming.only,))
     check_problem(problem)
     problem = at_guesses(problem)
     t = jax.ShapeDtypeStruct((), jnp.result_type(float if isinstance(problem, Problem) else int))
     x = jax.ShapeDtypeStruct((problem.n_states,), jnp.result_type(float))
     law = trace_now("control", control, "(t, x)", (t, x), problem.n_controls)
-    return _simulate(stated(problem)[0], law, _Steps(count=count, integrator=integrator))
+    steps = _Steps(count=count, integrator=integrator)
+    return _named(naming.only, _simulate(stated(problem)[0], law, steps))
+
+
+def _named(structure: Structure | None, flight: Any) -> Any:
+    return flight if structure is None else flight._replace(xs=split_all(structure, flight.xs)[0])
 
 
 def _simulate_phases(
-    problem: MultiphaseProblem, control: Any, final_time: Any, **settings: Any
+    problem: MultiphaseProblem, naming: Naming, control: Any, final_time: Any, **settings: Any
 ) -> MultiphaseSimulation:
     stated_phases(problem)
     count, flights = len(problem.phases), []
@@ -99,6 +117,7 @@ def _simulate_phases(
     start = t, x = fixed(problem.initial_time), fixed(problem.initial_state)
     for k, (law, end) in enumerate(zip(control, ends)):
         phase, law = alone(problem, k, t, x, end), law.starting_at(t) if guided else law
+        law = on_vectors("control", law, "(t, x)", (naming.structures[k],))
         with in_phase(k):
             flights.append(simulate(phase, law if phase.n_controls else _no_control, **settings))
         t, x = flights[-1].ts[-1], flights[-1].xs[-1]
@@ -113,7 +132,8 @@ def _simulate_phases(
     # Each time but the last keeps its row of `us`, though two phases share the time between them.
     us = (*(jnp.concatenate([rows, rows[-1:]]) for rows in us[:-1]), us[-1])
     cost = jnp.stack(costs).sum()
-    return MultiphaseSimulation(jnp.concatenate(ts), joined(xs), joined(us), cost, tuple(flights))
+    phases = tuple(map(_named, naming.structures, flights))
+    return MultiphaseSimulation(jnp.concatenate(ts), joined(xs), joined(us), cost, phases)
 
 
 def _no_control(t: Array, x: Array) -> Array:

@@ -22,9 +22,11 @@ from ocjax.analysis.expansion import Expansion
 from ocjax.analysis.variation import Holds, Variation, restricted, weights_of
 from ocjax.numerics import inertia, thresholds
 from ocjax.numerics.autodiff import select
+from ocjax.numerics.linalg import epsilon
 
 _BISECTIONS = 24
 _REFUTING = 10.0  # times the margin of a proof
+_ROUNDING = 30.0  # units, in a pivot
 
 
 class _Trial(IntEnum):
@@ -120,7 +122,10 @@ def _phase(
         impulses = phase.impulses[j] * moving[:, None]
         # No refutation rests on a ripple too fast for the solution's own error.
         ripple = ~proving * (shift * jnp.any(impulses != 0, 1) + thresholds.settled())
-        H += jnp.diag(shift * jnp.abs(jnp.diagonal(phase.H[j])) + jnp.pad(h * ripple, (ny, 0)))
+        ripple *= h
+        if discrete:  # nor on what rounding leaves of a penalty, as in a linear programme
+            ripple += ~proving * _ROUNDING * epsilon() * stiffness
+        H += jnp.diag(shift * jnp.abs(jnp.diagonal(phase.H[j])) + jnp.pad(ripple, (ny, 0)))
         H += jnp.pad(shift * h * impulses.T @ impulses, (0, nz - ny))
         F, H = restricted(still + part * (F - still), part * H, moving)
         return inertia.step_back(value, F, H)[0]

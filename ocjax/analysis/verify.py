@@ -22,6 +22,7 @@ from ocjax.formulation.model import Model
 from ocjax.formulation.phases.joined_view import JoinedView
 from ocjax.formulation.phases.side_by_side import joined
 from ocjax.formulation.statement import Statement, stated
+from ocjax.naming import in_vectors, vectors
 from ocjax.phased_solution import MultiphaseSolution, check_pair
 from ocjax.phases import MultiphaseProblem
 from ocjax.problem import DiscreteProblem, Problem
@@ -30,16 +31,23 @@ from ocjax.problem import DiscreteProblem, Problem
 def verify(
     problem: Problem | DiscreteProblem | MultiphaseProblem, solution: Any, *, tol: float = 1e-3
 ) -> Verification:
-    """Test whether `solution`, from any method, is a local minimum of `problem`.
+    """Test whether a solution is a local minimum. Works under `jit` and `vmap`.
 
-    The control is flown again on a much finer grid, and the solver's status is ignored. `tol`
-    bounds the discretisation error and each first-order residual, relative to the sizes of
-    things along the solution. Works under `jit` and `vmap`.
+    The control is flown again on a much finer grid, and the solver's status is ignored.
+
+    Arguments:
+        `problem`: of any kind.
+        `solution`: of that problem, from any method.
+        `tol`: bounds the discretisation error and each first-order residual, relative to the
+            sizes of things along the solution.
+
+    Example::
 
         report = ocjax.verify(problem, solution)
-        report.verdict == ocjax.Verdict.minimum
+        print(report.ok, report.verdict, report.arcs)
     """
     check_pair(problem, solution)
+    problem, solution = vectors(problem)[0], in_vectors(solution)
     tol = inputs.as_positive("tol", tol)
     if not isinstance(problem, MultiphaseProblem):
         statement, _ = stated(problem)

@@ -64,6 +64,14 @@ class Executable:
     def __init__(self, fn: Callable[..., Any], examples: tuple) -> None:
         self._path = _entry(fn, examples)
 
+    def named(self, name: str) -> str:
+        """What to call the function when it is lowered. The name is part of JAX's own key.
+
+        Either JAX keeps an executable or we do, since one that JAX has loaded cannot be written
+        out again. Under a name of its own, JAX never finds one that we are to keep.
+        """
+        return name if self._path is None else f"{name}_kept"
+
     def load(self) -> tuple[Any, Any, list[jax.ShapeDtypeStruct]] | None:
         """What `store` was given; None if the entry is missing or damaged."""
         if self._path is None:
@@ -82,7 +90,6 @@ class Executable:
 
     def store(self, compile: Callable[[], Any], results: Any, types: list[Any]) -> Any:
         """`compile()`, kept with the structure and the types of its results."""
-        # Either JAX keeps it or we do, since one that JAX has loaded cannot be written out again.
         with jax._src.config.persistent_cache_min_compile_time_secs(np.inf if self._path else 0.0):
             executable = compile()
         if self._path is not None:

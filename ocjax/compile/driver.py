@@ -23,7 +23,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ocjax.compile import context, disk, kernel
+from ocjax.compile import context, disk, kernel, progress
 from ocjax.compile.recent import Recent
 
 T = TypeVar("T")
@@ -41,6 +41,7 @@ class _Compiled(NamedTuple):
 class _PlainCall:
     again: Callable[[], Any] | None  # the whole call, until it has been rehearsed
     settings: Any
+    lasting: contextlib.ExitStack  # until the call returns
     rehearsing: bool = False
     hopeful: bool = True  # flags are taken to be false, so that no routine waits for Python
     unread: list[Array] = dataclasses.field(default_factory=list)  # those flags
@@ -58,8 +59,8 @@ def run(solver: Callable[..., T], *args: Any) -> T:
     alone = context.on_cpu() and jax.device_count() == 1
     if not alone or context.is_traced(args) or context.is_staging():
         return _program(solver)(*args)
-    with jax.core.eval_context():
-        call = _PlainCall(lambda: solver(*args), context.trace_settings())
+    with jax.core.eval_context(), contextlib.ExitStack() as lasting:
+        call = _PlainCall(lambda: solver(*args), context.trace_settings(), lasting)
         found = _within(call, call.again)
         if not any(np.asarray(flags).any() for flags in call.unread):
             return found
@@ -101,6 +102,7 @@ def routine(fn: F) -> F:
         key = structure, types, call.settings
         compiled = known.get(key)
         if compiled is None:
+            call.lasting.enter_context(progress.compiling())
             compiled = known.put(key, _within(None, lambda: _compile(fn, structure, types)))
             _rehearse(call)
         if call.rehearsing:
@@ -117,7 +119,7 @@ def _rehearse(call: _PlainCall) -> None:
     """Go through the usual path on shapes alone, so that its routines compile side by side."""
     again, call.again = call.again, None
     if again is not None:
-        _within(_PlainCall(None, call.settings, rehearsing=True), again)
+        _within(_PlainCall(None, call.settings, call.lasting, rehearsing=True), again)
 
 
 def _compile(fn: Callable[..., Any], structure: Any, types: Sequence[tuple]) -> _Compiled:
@@ -134,6 +136,7 @@ def _compile(fn: Callable[..., Any], structure: Any, types: Sequence[tuple]) -> 
         results[:] = shape, [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in found]
         return found
 
+    flat.__name__ = entry.named(fn.__name__)
     with jax.disable_jit(False), _without_collection():
         lowered, settings = jax.jit(flat).lower(*examples), context.for_another_thread()
 

@@ -21,7 +21,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from ocjax.compile import context, jaxprs
+from ocjax.compile import context, jaxprs, progress
 from ocjax.compile.recent import Recent
 from ocjax.compile.rewrites import stand_in
 from ocjax.compile.simplify import CONTROL_FLOW, simplify
@@ -75,7 +75,11 @@ def jit(fn: Callable[..., T]) -> Callable[..., T]:
             return jax.jit(own, compiler_options=QUICK_COMPILATION if quick else None)
 
         with jax.disable_jit(False):  # the user's functions are traced in any case
-            return known.get_or_make((jax.tree.structure(args), quick), fresh)(*args)
+            key = jax.tree.structure(args), quick
+            if (compiled := known.get(key)) is not None:
+                return compiled(*args)
+            with progress.compiling():
+                return known.put(key, fresh())(*args)
 
     return call
 

@@ -16,7 +16,7 @@ from ocjax.formulation.direct.held import Held
 from ocjax.formulation.direct.nodes import Nodes, to_iterate
 from ocjax.formulation.direct.stage import StageRecorder
 from ocjax.formulation.direct.stages import Iterate, Stages
-from ocjax.formulation.direct.transcription import Point, Transcription
+from ocjax.formulation.direct.transcription import Point, Review, Transcription
 from ocjax.formulation.direct.yardstick import Yardstick
 from ocjax.formulation.model import Model
 from ocjax.formulation.phases.functions import PhaseFunctions
@@ -99,6 +99,13 @@ class DirectMethod(Method):
         # Euler's method is chosen to reproduce a given grid, so it moves only rather than fail.
         return self._error_limit / (1 if self.integrator.order == 1 else _MARGIN)
 
+    def _adapts(self, model: Model) -> bool:
+        return bool(self.adapt_mesh) and not model.discrete
+
+    def _error_of_mesh(self, review: Review) -> Array:
+        """That which moves it, and by which its results are ranked."""
+        return review.integration
+
     def _for_error(self, error: float) -> Self:
         """Settings whose iteration is tight enough for a discretisation error this small."""
         return self
@@ -109,7 +116,7 @@ class DirectMethod(Method):
             attempts=attempts.n_attempts(model) if self._retries else 1,
             error=self._error_limit * self._scheme.tolerable,
             acceptable=self._error_limit,
-            aim=self._aim if self.adapt_mesh and not model.discrete else jnp.inf,
+            aim=self._aim if self._adapts(model) else jnp.inf,
             moves=self._scheme.most_moves,
             patience=self._scheme.patience,
         )
@@ -217,8 +224,7 @@ def _begin(
 ) -> tuple[Packed[Model], Packed[Plan], _State]:
     model = Model.of(source.open(), data)
     N, scheme = model.n_steps or method.n_steps, for_model(method._scheme, model)
-    adapt = method.adapt_mesh and not model.discrete
-    opening = scheme.begin(model, guess, N, adapt, method._completed)
+    opening = scheme.begin(model, guess, N, method._adapts(model), method._completed)
     plan = Plan(opening.given, opening.plain, Origin.of(opening))
     log = pack(Log.empty(method.max_iterations))
     state = _State(pack((plan.given, plan.origin)), pack(Standing.first()), log, log)
@@ -330,7 +336,8 @@ def _assessed(
     outgrown = outcome.restart & ~paused & ~hopeless
     runaway = outgrown & jnp.any(stages.across(passes.has_run_away, z))
     signs = outgrown, runaway, paused, crossed, hopeless, review.advice
-    return review.point, passes.Pass(report, outcome.log, review.integration, *signs), review.errors
+    done = passes.Pass(report, outcome.log, method._error_of_mesh(review), *signs)
+    return review.point, done, review.errors
 
 
 @driver.routine

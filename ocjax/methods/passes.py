@@ -55,7 +55,7 @@ class Pass(NamedTuple):
 
     report: Report
     log: Log
-    error: Array  # of integration alone
+    error: Array  # that moves the mesh
     outgrown: Array  # it stopped because the iterate left the range of its scales
     runaway: Array  # and is beyond any size that the problem could mean
     paused: Array  # it stopped at a feasible iterate, for a look at the mesh

@@ -23,7 +23,7 @@ from ocjax.guess import Guess
 from ocjax.methods.base import Method, Orders, Result, Source
 from ocjax.numerics.autodiff import nan_unless, only_if, tangents_of, tangents_where, total
 from ocjax.numerics.settings import Settings
-from ocjax.solution import History, Solution, Trajectory
+from ocjax.solution import History, Log, Report, Solution, Trajectory
 from ocjax.status import INVALID, Causes, Culprit, Finding, Status, converged, first_of
 
 
@@ -44,7 +44,11 @@ def run(
     method: Method, names: Names, constants: Constants, statement: Statement, guess: Guess | Earlier
 ) -> Solution:
     """The solution, which can be differentiated in the statement."""
-    solution = solved(method, names, constants, statement, guess)
+    return finished(statement, solved(method, names, constants, statement, guess))
+
+
+def finished(statement: Statement, solution: Solution) -> Solution:
+    """The user's solution, from the solver's."""
     if may_jump(statement.functions):
         solution = _minding_jumps(_without_args(statement), solution)
     return presented(statement, solution)
@@ -108,15 +112,24 @@ def _conclude(
         (~finite & (report.status == Status.success), Status.non_finite),
         otherwise=report.status,
     )
-    solution = Solution(
-        status=status,
+    culprit = Culprit(part * valid, jnp.where(model.valid, component, INVALID), time)
+    report = report._replace(status=status, culprit=culprit)
+    return assembled(method, names, model, found, report, log), (status == Status.non_finite)[None]
+
+
+def assembled(
+    method: Method, names: Names, model: Model, found: Trajectory, report: Report, log: Log
+) -> Solution:
+    """A solution from its parts."""
+    return Solution(
+        status=report.status,
         **found.as_fields(),
         residuals=report.residuals,
         discretization_error=report.discretization_error,
         n_iterations=log.n_iterations,
         history=History(*log.rows.T),
         details=report.details,
-        _culprit=Culprit(part * valid, jnp.where(model.valid, component, INVALID), time),
+        _culprit=report.culprit,
         _causes=jnp.zeros((*found.cost.shape, len(Causes._fields), len(Finding._fields))),
         _step_errors=report.step_errors,
         _survey=report.survey,
@@ -125,7 +138,6 @@ def _conclude(
         state_names=names.states,
         control_names=names.controls,
     )
-    return solution, (status == Status.non_finite)[None]
 
 
 @driver.routine
@@ -212,17 +224,18 @@ def _implicit_derivative(
     model, model_dot = only_if(solved, model), tangents_where(solved, model_dot)
     point_dot = method._tangent(model, source, point, model_dot)
     _, found_dot = jax.jvp(method._assemble, (model, point), (model_dot, point_dot))
-    found_dot = _guarded(solved, tangents_where(solved, found_dot, anchor))
+    found_dot = guarded_tangents(solved, tangents_where(solved, found_dot, anchor))
     # Residuals vanish at every solution, so their derivative is zero. The record of the
     # iterations has none, and says so.
     record = tangents_of({"history": solution.history, "details": solution.details}, anchor)
-    changes = found_dot.as_fields() | _guarded(jnp.array(False), record)
+    changes = found_dot.as_fields() | guarded_tangents(jnp.array(False), record)
     bounds_dot = tangents_where(solved, model_dot.control_bounds, anchor)
-    changes["_control_bounds"] = _guarded(solved, bounds_dot)
+    changes["_control_bounds"] = guarded_tangents(solved, bounds_dot)
     packed_dot = jax.jvp(packed.layout.pack, (point,), (point_dot,))[1]
     return packed_dot, dataclasses.replace(tangents_of(solution), **changes)
 
 
-def _guarded(valid: Any, tangents: Any) -> Any:
+def guarded_tangents(valid: Any, tangents: Any) -> Any:
+    """NaN unless `valid`."""
     guard = functools.partial(nan_unless, valid)
     return jax.tree.map(lambda t: t if t.dtype == jax.dtypes.float0 else guard(t), tangents)

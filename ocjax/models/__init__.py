@@ -21,7 +21,7 @@ from ocjax.models.constrained import (
     rate_limited,
 )
 from ocjax.models.entry import apollo, apollo_guess, shuttle, shuttle_guess
-from ocjax.models.injection import orbital_injection
+from ocjax.models.injection import orbital_injection, orbital_injection_guess
 from ocjax.models.launch import delta_iii, delta_iii_guess, goddard_phases, goddard_phases_guess
 from ocjax.models.transfer import earth_to_mars, earth_to_mars_guess
 from ocjax.models.turning import turning_flight, turning_flight_guess, zermelo
@@ -50,6 +50,7 @@ __all__ = [
     "hypersensitive",
     "log_utility",
     "orbital_injection",
+    "orbital_injection_guess",
     "pendulum",
     "pendulum_guess",
     "rate_limited",

@@ -11,7 +11,16 @@ from ocjax.problem import Problem
 
 
 class Case(NamedTuple):
-    """A problem, a guess if one goes with it, and the cost of the continuous optimum."""
+    """A model of the catalogue.
+
+    Fields:
+        `problem`, `guess`: the second is None if it needs none.
+        `cost`: that of the continuous optimum.
+
+    Example::
+
+        problem, guess, cost = models.catalog()["goddard"]
+    """
 
     problem: Problem
     guess: Guess | None
@@ -19,7 +28,13 @@ class Case(NamedTuple):
 
 
 def catalog() -> dict[str, Case]:
-    """The models by name. Turning flight's cost is known to four digits, the rest to seven."""
+    """The models by name. Turning flight's cost is known to four digits, the rest to seven.
+
+    Example::
+
+        for name, case in models.catalog().items():
+            print(name, ocjax.solve(case.problem, guess=case.guess).cost, case.cost)
+    """
     crude = entry.apollo_guess()
     return {
         "earth_to_mars": Case(

@@ -22,7 +22,15 @@ def _against_costate(t: Array, x: Array, costate: Array, args: Any) -> Array:
 
 
 def brachistochrone(final_depth: float | None = None) -> Problem:
-    """Slide to x = 5 in the least time, ending at any depth or at `final_depth` (Colunga: 8)."""
+    """Slide to x = 5 in the least time.
+
+    Arguments:
+        `final_depth`: where to end (Colunga: 8); None for any depth.
+
+    Example::
+
+        ocjax.solve(models.brachistochrone(), guess=models.brachistochrone_guess())
+    """
     target = np.array([5.0] if final_depth is None else [5.0, final_depth])
     return Problem(
         dynamics=_bead,
@@ -39,7 +47,12 @@ def brachistochrone(final_depth: float | None = None) -> Problem:
 
 
 def brachistochrone_guess() -> Guess:
-    """Colunga's starting costate and final time."""
+    """Colunga's starting costate and final time.
+
+    Example::
+
+        ocjax.solve(models.brachistochrone(), guess=models.brachistochrone_guess())
+    """
     return Guess(costate=[-0.2365, -0.6095], final_time=0.541)
 
 
@@ -52,7 +65,12 @@ def _effort(t: Array, x: Array, u: Array, args: Any) -> Array:
 
 
 def bryson_denham() -> Problem:
-    """Reverse a unit mass with the least effort, under a second-order state constraint."""
+    """Reverse a unit mass with the least effort, under a second-order state constraint.
+
+    Example::
+
+        ocjax.solve(models.bryson_denham())
+    """
     return Problem(
         dynamics=_double_integrator,
         initial_state=[0.0, 1.0],
@@ -82,7 +100,12 @@ def _fuel_left(t: Array, x: Array, args: Any) -> Array:
 
 
 def goddard() -> Problem:
-    """Fire a rocket as high as it will go: full thrust, a singular arc, then a coast."""
+    """Fire a rocket as high as it will go: full thrust, a singular arc, then a coast.
+
+    Example::
+
+        ocjax.solve(models.goddard(), ocjax.Collocation())
+    """
     return Problem(
         dynamics=_sounding_rocket,
         initial_state=[1.0, 0.0, 1.0],
@@ -117,7 +140,12 @@ def _sum_of_squares(t: Array, x: Array, u: Array, args: Any) -> Array:
 
 
 def hypersensitive() -> Problem:
-    """Two thin boundary layers at the ends of a very long horizon. Needs `Radau`."""
+    """Two thin boundary layers at the ends of a very long horizon. Needs `Radau`.
+
+    Example::
+
+        ocjax.solve(models.hypersensitive(), ocjax.Collocation())
+    """
     return _scalar_problem(
         1.0, 1.5, {}, dynamics=_cubic_decay, running_cost=_sum_of_squares, final_time=1e4
     )
@@ -132,7 +160,12 @@ def _fuel(t: Array, x: Array, u: Array, args: Any) -> Array:
 
 
 def coast_then_burn() -> Problem:
-    """Fill a leaking store with the least fuel: bang-bang, with one switch at 2 - ln 2."""
+    """Fill a leaking store with the least fuel: bang-bang, with one switch at 2 - ln 2.
+
+    Example::
+
+        ocjax.solve(models.coast_then_burn())
+    """
     return _scalar_problem(
         0.0,
         0.5,
@@ -153,7 +186,12 @@ def _minus_utility(t: Array, x: Array, u: Array, args: Any) -> Array:
 
 
 def log_utility() -> Problem:
-    """Spend savings for the greatest discounted utility, which is undefined on the bound."""
+    """Spend savings for the greatest discounted utility, which is undefined on the bound.
+
+    Example::
+
+        ocjax.solve(models.log_utility())
+    """
     return _scalar_problem(
         100.0,
         0.0,
@@ -174,7 +212,15 @@ def _action(t: Array, x: Array, u: Array, args: Any) -> Array:
 
 
 def conjugate_point(final_time: float = 3.0) -> Problem:
-    """An oscillator's action, cot(T)/2: a minimum for T < pi, and a saddle beyond."""
+    """An oscillator's action, cot(T)/2: a minimum for T < pi, and a saddle beyond.
+
+    Arguments:
+        `final_time`: T.
+
+    Example::
+
+        ocjax.solve(models.conjugate_point())
+    """
     return _scalar_problem(
         0.0, 1.0, {}, dynamics=_integrator, running_cost=_action, final_time=final_time
     )

@@ -27,7 +27,15 @@ def _arc_length(t: Array, x: Array, u: Array, args: Any) -> Array:
 
 
 def dido(length: Any = _THIRD_OF_A_CIRCLE) -> Problem:
-    """Enclose the most area with a rope of the given length, between two points 2 apart."""
+    """Enclose the most area with a rope, between two points 2 apart.
+
+    Arguments:
+        `length`: the rope's.
+
+    Example::
+
+        ocjax.solve(models.dido(), guess=models.dido_guess())
+    """
     return Problem(
         dynamics=_slope,
         initial_state=[0.0],
@@ -44,7 +52,12 @@ def dido(length: Any = _THIRD_OF_A_CIRCLE) -> Problem:
 
 
 def dido_guess() -> Guess:
-    """A slack rope. Where it is straight, its length has no gradient."""
+    """A slack rope. Where it is straight, its length has no gradient.
+
+    Example::
+
+        ocjax.solve(models.dido(), guess=models.dido_guess())
+    """
     return Guess(state=0.0, control=[1.0, -1.0])
 
 
@@ -67,7 +80,12 @@ def _level_at_rest(t: Array, x: Array, args: Any) -> Array:
 
 
 def pendulum() -> Problem:
-    """Lift a pendulum to the horizontal, in Cartesian coordinates. Its tension is algebraic."""
+    """Lift a pendulum to the horizontal, in Cartesian coordinates. Its tension is algebraic.
+
+    Example::
+
+        ocjax.solve(models.pendulum(), guess=models.pendulum_guess())
+    """
     return Problem(
         dynamics=_bob,
         initial_state=[0.0, -1.0, 0.0, 0.0],
@@ -83,7 +101,12 @@ def pendulum() -> Problem:
 
 
 def pendulum_guess() -> Guess:
-    """A straight line to the right. The mirror image of the solution is as good."""
+    """A straight line to the right. The mirror image of the solution is as good.
+
+    Example::
+
+        ocjax.solve(models.pendulum(), guess=models.pendulum_guess())
+    """
     return Guess(state=[[0.0, -1.0, 0.0, 0.0], [1.0, 0.0, 0.0, 0.0]], control=[0.0, 9.81])
 
 
@@ -92,7 +115,12 @@ def _mass(t: Array, x: Array, u: Array, args: Any) -> Array:
 
 
 def rate_limited() -> Problem:
-    """Move a mass from rest to rest in the least time, with a force that takes time to reverse."""
+    """Move a mass from rest to rest in the least time, with a force that takes time to reverse.
+
+    Example::
+
+        ocjax.solve(models.rate_limited())
+    """
     return Problem(
         dynamics=_mass,
         initial_state=[0.0, 0.0],
@@ -145,7 +173,12 @@ def _one_lap(t0: Array, x0: Array, tf: Array, xf: Array, args: Any) -> Array:
 
 
 def dynamic_soaring() -> Problem:
-    """The least wind shear in which a glider can circle for ever (Zhao). In feet and slugs."""
+    """The least wind shear in which a glider can circle for ever (Zhao). In feet and slugs.
+
+    Example::
+
+        ocjax.solve(models.dynamic_soaring(), guess=models.dynamic_soaring_guess())
+    """
     steep, turned, free = math.radians(75), math.radians(225), np.array([0, 0, 0, *[np.inf] * 3])
     return Problem(
         dynamics=_glider,
@@ -182,5 +215,10 @@ def _tilted_ellipse(s: Array) -> Array:
 
 
 def dynamic_soaring_guess() -> Guess:
-    """A tilted ellipse, at constant speed and bank."""
+    """A tilted ellipse, at constant speed and bank.
+
+    Example::
+
+        ocjax.solve(models.dynamic_soaring(), guess=models.dynamic_soaring_guess())
+    """
     return Guess(state=_tilted_ellipse, control=[0.5, math.radians(45)])

@@ -70,7 +70,12 @@ def _miss_of_three(t: Array, x: Array, args: Any) -> Array:
 def apollo(n_constraints: int = 4) -> Problem:
     """Roll a capsule to its target with the least load and heating, in slugs, miles and seconds.
 
-    Three constraints fix longitude, latitude and speed; four add the heading; six fix all.
+    Arguments:
+        `n_constraints`: 3 fix longitude, latitude and speed; 4 add the heading; 6 fix all.
+
+    Example::
+
+        ocjax.solve(models.apollo(), guess=models.apollo_guess())
     """
     equalities = {3: _miss_of_three, 4: _miss_of_four, 6: _miss_of_six}
     return Problem(
@@ -99,7 +104,15 @@ def apollo(n_constraints: int = 4) -> Problem:
 
 
 def apollo_guess(kind: str = "crude") -> Guess:
-    """`"crude"`: a straight line to the target. `"published"`: the costate of Colunga's Table V."""
+    """A start for `apollo`.
+
+    Arguments:
+        `kind`: "crude", a straight line to the target; "published", Colunga's Table V.
+
+    Example::
+
+        ocjax.solve(models.apollo(), guess=models.apollo_guess())
+    """
     costate = [0.0071895168, -7.2100154, 8.1929784, 2.4206058, 16.453211, 3.5760665]
     guesses = {
         "crude": Guess(control=1.0, state=np.stack([_APOLLO_START, _APOLLO_TARGET])),
@@ -139,7 +152,12 @@ def _miss_of_interface(t: Array, x: Array, args: Any) -> Array:
 
 
 def shuttle() -> Problem:
-    """Glide to the greatest latitude, in slugs, feet and seconds, with nothing scaled."""
+    """Glide to the greatest latitude, in slugs, feet and seconds, with nothing scaled.
+
+    Example::
+
+        ocjax.solve(models.shuttle(), guess=models.shuttle_guess())
+    """
     steep, none = 89 * _DEGREE, math.inf
     return Problem(
         dynamics=_shuttle,
@@ -167,7 +185,12 @@ def shuttle() -> Problem:
 
 
 def shuttle_guess() -> Guess:
-    """Constant controls, and states on a straight line."""
+    """Constant controls, and states on a straight line.
+
+    Example::
+
+        ocjax.solve(models.shuttle(), guess=models.shuttle_guess())
+    """
     end = _SHUTTLE_START.copy()
     end[[0, 3, 4]] = _SHUTTLE_TARGET
     return Guess(control=[0.3, -0.7], state=np.stack([_SHUTTLE_START, end]))

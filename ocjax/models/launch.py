@@ -69,7 +69,12 @@ def _mass_lost(t: Array, x: Array, args: Any) -> Array:
 
 
 def delta_iii() -> MultiphaseProblem:
-    """The most mass into a transfer orbit, dropping boosters twice and then the first stage."""
+    """The most mass into a transfer orbit, dropping boosters twice and then the first stage.
+
+    Example::
+
+        ocjax.solve(models.delta_iii(), guess=models.delta_iii_guess())
+    """
     reach = np.repeat([2 * _RADIUS, 1e4], 3)
     phases = [
         Phase(
@@ -99,7 +104,12 @@ def delta_iii() -> MultiphaseProblem:
 
 
 def delta_iii_guess() -> list[Guess]:
-    """At rest on the pad for two phases and at the target's periapsis for two, burning fuel."""
+    """At rest on the pad for two phases and at the target's periapsis for two, burning fuel.
+
+    Example::
+
+        ocjax.solve(models.delta_iii(), guess=models.delta_iii_guess())
+    """
     (towards, along, _), low = _orbit_axes(), _AXIS * (1 - _ECCENTRICITY)
     places = [_LIFT_OFF[:6]] * 2 + [np.append(low * towards, _MOMENTUM / low * along)] * 2
     burnt = np.diff([0, *_STAGING, 961.0]) * _FLOWS
@@ -149,7 +159,12 @@ def _depth(t: Array, x: Array, args: Any) -> Array:
 
 
 def goddard_phases() -> MultiphaseProblem:
-    """Goddard's rocket with its arcs as phases: full thrust, the singular arc, and a coast."""
+    """Goddard's rocket with its arcs as phases: full thrust, the singular arc, and a coast.
+
+    Example::
+
+        ocjax.solve(models.goddard_phases(), guess=models.goddard_phases_guess())
+    """
     thrust, duration = 193.044, Free(15.0, 1.0, 100.0)
     boost = Phase(
         dynamics=_full_thrust,
@@ -179,6 +194,11 @@ def goddard_phases() -> MultiphaseProblem:
 
 
 def goddard_phases_guess() -> list[Guess]:
-    """A steady climb, at half thrust on the singular arc."""
+    """A steady climb, at half thrust on the singular arc.
+
+    Example::
+
+        ocjax.solve(models.goddard_phases(), guess=models.goddard_phases_guess())
+    """
     ends = [[6000.0 * k, 500.0, 3 - 2 * k / 3] for k in range(4)]
     return [Guess(state=ends[k : k + 2], control=96.522 if k == 1 else None) for k in range(3)]

@@ -36,8 +36,14 @@ def _off_circular(t: Array, x: Array, args: Any) -> Array:
 
 
 def earth_to_mars(objective: str = "radius") -> Problem:
-    """Steer a constant thrust to the largest circular orbit (`"radius"`) or to Mars's orbit in
-    the least time (`"time"`). Units: Earth's orbital radius and speed.
+    """Steer a constant thrust outwards. Units: Earth's orbital radius and speed.
+
+    Arguments:
+        `objective`: "radius" for the largest circular orbit, or "time" to reach Mars's soonest.
+
+    Example::
+
+        ocjax.solve(models.earth_to_mars(), guess=models.earth_to_mars_guess())
     """
     args = {"thrust": 0.1405, "mass_rate": 0.07487}
     objectives = {
@@ -64,6 +70,14 @@ def _out_then_in(s: Array) -> Array:
 
 
 def earth_to_mars_guess(objective: str = "radius") -> Guess:
-    """The paper's starting control, and for `"radius"` its multipliers."""
+    """The paper's starting control, and for "radius" its multipliers.
+
+    Arguments:
+        `objective`: that of the problem.
+
+    Example::
+
+        ocjax.solve(models.earth_to_mars(), guess=models.earth_to_mars_guess())
+    """
     multipliers = choose("objective", objective, {"radius": [1.0, -1.0], "time": None})
     return Guess(control=_out_then_in, multipliers=multipliers)

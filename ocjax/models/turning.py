@@ -16,7 +16,12 @@ def _boat(t: Array, x: Array, u: Array, args: Any) -> Array:
 
 
 def zermelo() -> Problem:
-    """Reach a point in the least time at a limited turn rate: a full turn, then a singular arc."""
+    """Reach a point in the least time at a limited turn rate: a full turn, then a singular arc.
+
+    Example::
+
+        ocjax.solve(models.zermelo())
+    """
     return Problem(
         dynamics=_boat,
         initial_state=[0.0, 0.0, 0.0],
@@ -63,6 +68,10 @@ def turning_flight() -> Problem:
 
     The paper's lift control enters through a square root that is not always real. Here the
     control is that root, the side force, and the limit on lift is a path inequality.
+
+    Example::
+
+        ocjax.solve(models.turning_flight(), guess=models.turning_flight_guess())
     """
     return Problem(
         dynamics=_aircraft,
@@ -80,5 +89,10 @@ def turning_flight() -> Problem:
 
 
 def turning_flight_guess() -> Guess:
-    """A crude start: constant controls that burn about the right amount of fuel."""
+    """A crude start: constant controls that burn about the right amount of fuel.
+
+    Example::
+
+        ocjax.solve(models.turning_flight(), guess=models.turning_flight_guess())
+    """
     return Guess(control=[0.2, 1.0])

@@ -163,6 +163,28 @@ def test_an_active_constraint_is_held(make):
     assert np.all(errors < 6 * SIZES**2) and order(errors) > 1.6
 
 
+def test_a_limit_that_a_linear_control_holds_is_not_overshot():
+    """A train accelerates, cruises at its speed limit, and brakes."""
+    drive = lambda t, x, u, args: jnp.array([x[1], u[0] - 0.2 * x[1] ** 2 - 0.1 * jnp.sin(x[0])])
+    train = to_rest((0.0, 0.0)).replace(
+        dynamics=drive,
+        final_time=Free(4.0),
+        terminal_equality=lambda t, x, args: x - np.array([3.0, 0.0]),
+        state_bounds=(-np.inf, [np.inf, 1.0]),
+    )
+    nominal, sizes = solved(train), 2 * SIZES
+    law = ocjax.feedback(train, nominal)
+    assert law.valid
+    for direction in np.array([[-1.0, 0.0], [0.0, 1.0]]):
+        errors = []
+        for size in sizes:
+            moved = train.replace(initial_state=size * direction)
+            flight, again = flown(moved, law), solved(moved, guess=nominal)
+            assert excess(train, flight) < size**2 / 4 + 2e-4  # which is one step of the flight
+            errors.append(np.abs(flight.xs - again.state(flight.ts)).max())
+        assert np.all(errors < 2 * sizes**2) and order(errors, sizes) > 1.6
+
+
 def staged(start=(0.0, 0.0), ending=None):
     """A pendulum that loses speed at an impact, and is then brought to rest."""
     swing = lambda t, x, u, args: jnp.array([x[1], u[0] - jnp.sin(x[0])])

@@ -1,5 +1,7 @@
 """`verify` where bounds and constraints are active."""
 
+import dataclasses
+
 import false_extremals
 import jax
 import jax.numpy as jnp
@@ -67,6 +69,19 @@ def test_goddards_arcs_in_words():
         "singular",
         "lower",
     ]
+
+
+def test_a_polynomial_that_overshoots_a_bound_is_flown_as_the_user_gets_it():
+    problem = models.goddard()
+    solution = ocjax.solve(problem, Collocation())
+    curve = solution._curves.control
+    ramp = np.linspace(0.5, 0.0, curve.samples.shape[1])[:, None]
+    curves = solution._curves._replace(
+        control=curve._replace(samples=curve.samples.at[0].add(ramp))
+    )
+    overshot = dataclasses.replace(solution, _curves=curves)
+    np.testing.assert_allclose(overshot.control(1e-4), solution.control(1e-4), atol=1e-6)
+    assert ocjax.verify(problem, overshot).cost == pytest.approx(float(solution.cost), rel=1e-7)
 
 
 @pytest.mark.parametrize("method", [Collocation(), InteriorPoint()])

@@ -58,9 +58,9 @@ def test_a_geodesic_is_shortest_only_up_to_the_antipode(arc):
     report = ocjax.verify(problem, solution)
     assert report.first_order and report.legendre_clebsch and report.normal
     assert report.ok == (arc < np.pi)
-    np.testing.assert_allclose(
-        report.conjugate_time, arc - np.pi if arc > np.pi else np.nan, atol=1e-4
-    )
+    antipode = arc - np.pi if arc > np.pi else np.nan
+    np.testing.assert_allclose(report.conjugate_time, antipode, atol=1e-4)
+    np.testing.assert_allclose(solution.details.conjugate_time, antipode, atol=1e-6)
 
 
 def test_the_index_counts_a_double_conjugate_point():
@@ -142,3 +142,26 @@ def test_bad_input():
             call(problem, jax.tree.map(lambda a: a[None], solution))
     with pytest.raises(ValueError, match="tol must be positive"):
         ocjax.verify(problem, solution, tol=0)
+
+
+def test_a_linear_programme_with_tied_prices_is_not_refuted():
+    """A battery trades by the hour. Every such solution is a global minimum."""
+
+    def verdict(prices):
+        problem = ocjax.DiscreteProblem(
+            step=lambda k, x, u, prices: x + 0.93 * u[0] - u[1] / 0.93,
+            n_steps=24,
+            initial_state=[1.0],
+            n_controls=2,
+            running_cost=lambda k, x, u, prices: prices[k] * (u[0] - u[1]) + 4 * u.sum(),
+            control_bounds=(0.0, 1.0),
+            state_bounds=(0.2, 4.0),
+            terminal_inequality=lambda k, x, prices: 1 - x,
+            args=prices,
+        )
+        solution = ocjax.solve(problem)
+        assert solution.success
+        return ocjax.verify(problem, solution).verdict
+
+    tables = 20.0 * np.random.default_rng(0).integers(1, 6, (20, 24))
+    assert all(verdict(prices) != ocjax.Verdict.not_minimum for prices in tables)

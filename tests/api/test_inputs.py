@@ -170,3 +170,9 @@ def test_a_discrete_problem_indexes_by_step():
 def test_simulate_takes_a_final_time_and_is_differentiable():
     end = lambda time: ocjax.simulate(PROBLEM, lambda t, x: 2.0, time, n_steps=3).xs[-1, 0]
     assert_allclose(jax.value_and_grad(end)(3.0), (10, 6))
+
+
+@pytest.mark.parametrize(("method", "hint"), [(ocjax.DDP, "brackets"), (ocjax.Guess(), "guess=")])
+def test_a_slip_in_the_method_is_named(method, hint):
+    with pytest.raises(TypeError, match=hint):
+        ocjax.solve(ocjax.models.brachistochrone(), method)

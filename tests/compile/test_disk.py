@@ -4,10 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import lax
 from jax.experimental.compilation_cache import compilation_cache
 
 import ocjax
-from ocjax.compile import disk
+from ocjax.compile import disk, driver
 from ocjax.formulation.tracing import trace
 
 
@@ -102,6 +103,22 @@ def test_a_damaged_executable_is_replaced(entries, damage, tmp_path):
         assert executable.read_bytes() != damaged
     finally:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", before)
+
+
+def waves(x, _):
+    return lax.fori_loop(0, 3, lambda _, x: jnp.sin(x), x)
+
+
+def test_what_jax_has_kept_is_not_kept_again(entries):
+    """Two routines may be one program, of which only the second can have an entry of ours."""
+    compilation_cache.reset_cache()
+    x = jnp.arange(3.0)
+    for idle in jax.tree_util.Partial(print), None, None:
+        compiled = driver._compile(waves, jax.tree.structure((x, idle)), [(x.shape, x.dtype)])
+        np.testing.assert_allclose(compiled.executable.result()(x)[0], waves(x, None))
+        del compiled
+        jax.clear_caches()
+    assert len(entries()) == 1
 
 
 def test_a_kept_solver_serves_new_numbers_under_vmap_and_grad(entries, monkeypatch):

@@ -19,6 +19,7 @@ from ocjax.numerics.autodiff import select
 from ocjax.numerics.linalg import epsilon, largest
 
 FIRST_MU = 0.1
+WIDENING = 0.1  # of the tolerance
 _PUSH = 1e-2  # how far inside its bounds a cold start lies
 _TAME = 1e2  # how far a flight may stray, in scales, and be worth starting from
 
@@ -59,7 +60,7 @@ def layout_of(stages: Stages, *, tol: float) -> Columns:
     q, r = model.path_inequality.size, model.terminal_inequality.size
     return Columns(
         present=stages.present,
-        widening=0.1 * tol * jnp.concatenate([loose, loose, jnp.ones(q + r)])[None],
+        widening=WIDENING * tol * jnp.concatenate([loose, loose, jnp.ones(q + r)])[None],
         weight=jnp.concatenate([jnp.full(2 * b + q, 1 / stages.n_steps), jnp.ones(r)])[None],
         soft=jnp.concatenate([jnp.zeros(2 * b), jnp.ones(q + r)])[None],
         emphasis=stages.emphasis,
@@ -104,7 +105,7 @@ class Barrier(NamedTuple):
 
     stages: Stages
     layout: Columns
-    give: Give
+    give: Any  # a `Give`, or None for an iteration that never restores
     mu: Array
     restoring: Array
 

@@ -19,9 +19,21 @@ _AIM, _ROUGHEST_AIM = 100.0, 1e-4  # times the tolerance, and outright
 class Collocation(InteriorPoint):
     """Radau IIA collocation, for many digits, exact switch times and stiff dynamics.
 
-    On each of `n_steps` intervals the state is a polynomial of `degree`, and the control one of a
-    degree less. The cost has order `2 * degree - 1`. With `adapt_mesh` the mesh moves to where the
-    error is, and puts a point on each end of an arc; `refine` adds intervals.
+    The mesh puts a point on each end of an arc, and `refine` adds intervals.
+
+    Arguments:
+        `n_steps`: the number of intervals.
+        `degree`: of the state on each; the control's is one less. The cost's order is twice
+            this, less one.
+        `integrator`: leave it, since collocation is its own.
+        `tol`: the bound on every scaled residual; by default 1e-8 in float64.
+        `max_iterations`: for each attempt.
+        `adapt_mesh`: move the mesh points to where the error is.
+        `discretization_tol`: above this estimated error the status is `inaccurate`.
+        `gauss_newton`: do without second derivatives of the dynamics and the constraints.
+        `verbose`: print a line for each iteration.
+
+    Example::
 
         solution = ocjax.refine(problem, ocjax.solve(problem, ocjax.Collocation()), tol=1e-9)
     """

@@ -42,6 +42,20 @@ class InteriorPoint(DirectMethod):
 
     A primal-dual interior-point method with exact Hessians on multiple-shooting stages, so the
     states may start off the dynamics.
+
+    Arguments:
+        `n_steps`: how many; the control is held over each.
+        `integrator`: the rule for one step, such as `RK4()`, or `Radau()` for stiff dynamics.
+        `tol`: the bound on every scaled residual; by default 1e-8 in float64.
+        `max_iterations`: for each attempt.
+        `adapt_mesh`: move the mesh points to where the error is.
+        `discretization_tol`: above this estimated error the status is `inaccurate`.
+        `gauss_newton`: do without second derivatives of the dynamics and the constraints.
+        `verbose`: print a line for each iteration.
+
+    Example::
+
+        solution = ocjax.solve(problem, ocjax.InteriorPoint(n_steps=50))
     """
 
     max_iterations: int = 600
@@ -74,7 +88,7 @@ class InteriorPoint(DirectMethod):
         blank = _Kept(
             iterate, values, iterate.duals, Yardstick.blank(stages, iterate), state.convex
         )
-        examine = functools.partial(_examine, stages, layout, tol, self._pause)
+        examine = functools.partial(examine_state, stages, layout, tol, self._pause)
         advance = functools.partial(_advance, stages, layout, tol)
         outcome = loop.iterate(self, examine, advance, state, blank, log)
         best, values, slacks, yardstick, convex = outcome.best
@@ -117,16 +131,17 @@ class _Work(NamedTuple):
     cost_size: Array
 
 
-def _examine(
+def examine_state(
     stages: Stages, layout: Columns, tol: float, pause: float, state: State
 ) -> tuple[loop.Check, _Work]:
+    """The residuals of the iterate, and the linearisation that the next step starts from."""
     iterate, restoring = state.iterate, state.softness > 0
     lin = ln.linearise(stages, iterate, jnp.where(restoring, 0.0, 1.0))
     values = lin.values
     gradient = stages.reduced(lin.cost_gradient + ln.constraint_gradient(stages, lin, iterate))
     if stages.model.free_time and not stages.condensed:
         # A solution in the user's units has no costate for the duration; the gradient gives it.
-        iterate, gradient = _with_duration_costate(
+        iterate, gradient = with_duration_costate(
             stages, iterate, gradient, wanted=state.first & state.warm
         )
     yardstick = Yardstick.of(stages, iterate, tol)
@@ -193,9 +208,11 @@ def _barrier_error(
 
 
 @ln.across_phases
-def _with_duration_costate(
+def with_duration_costate(
     stages: Stages, iterate: Iterate, gradient: Array, *, wanted: Array
 ) -> tuple[Iterate, Array]:
+    """With the costate that makes the Lagrangian stationary in the duration."""
+
     def fill() -> tuple[Array, Array]:
         n, later = stages.model.n_states, jnp.arange(len(gradient))[:, None] > 0
         costate = lax.cumsum(gradient[:, n, None], reverse=True)

@@ -1,5 +1,6 @@
 """The Newton direction of the barrier problem, with the inertia corrected."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ from jax import Array, lax
 from ocjax.compile import kernel
 from ocjax.formulation.direct import linearisation as ln
 from ocjax.formulation.direct.stages import Iterate
-from ocjax.methods.interior_point.barrier import Barrier
+from ocjax.methods.interior_point.barrier import Barrier, Give
 from ocjax.numerics.searches import Convexified, until_convex
 
 _FIRST_SHIFT = 1e-3
@@ -33,13 +34,15 @@ def direction(
     slacks: Array,
     duals: Array,
     least_shift: Array,
-    last_shift: Array,
+    last_shift: Array | None,
 ) -> Direction:
     """Solve the Newton system, raising the shift from `least_shift` until the problem is convex.
 
-    `residual` holds the Lagrangian's gradient and the three constraints' residuals.
+    `residual` holds the Lagrangian's gradient and the three constraints' residuals. Without a
+    `last_shift` to search from, the shift stays as it is, and the result can be differentiated.
     """
     stages, layout, give, mu, restoring = problem
+    give = Give(None, 0.0, 0.0, 0.0) if give is None else give  # type: ignore
     soft_slacks = slacks + give.inequalities * duals
     stiffness = duals / soft_slacks
     offset = (
@@ -55,15 +58,14 @@ def direction(
     is_state = jnp.arange(stages.nz) < stages.model.n_states
     weights = jnp.where(is_state, _STATE_SHARE, 1.0) / stages.n_steps
 
-    def stiffer(last: Convexified[Any, Array]) -> tuple[Array, Array]:
-        first = jnp.where(last_shift > 0, jnp.maximum(last_shift / 3, _LEAST_SHIFT), _FIRST_SHIFT)
-        following = jnp.maximum(last.setting * jnp.where(last_shift > 0, 8, 30), first)
-        return following, ~last.sweep.convex & (following < _MOST_SHIFT)
-
     def solved(slack: Array | None) -> tuple[Array, ...]:
         system = stages.system(lq, slack)
         backward = lambda shift: system.backward(shift * weights + spare, give.end)
-        sweep, shift, _ = until_convex(backward, least_shift, stiffer)
+        if last_shift is None:
+            sweep, shift = backward(least_shift), least_shift
+        else:
+            search = functools.partial(_stiffer, last_shift)
+            sweep, shift, _ = until_convex(backward, least_shift, search)
         step = system.forward(sweep)
         multipliers = ln.multipliers_after(
             stages, lin, step, residual.multipliers, give=give.equality
@@ -81,6 +83,12 @@ def direction(
     d_duals = offset + stiffness * change
     d_slacks = give.inequalities * d_duals - residual.duals - change
     return Direction(Iterate(dz, costates, multipliers, d_duals), d_slacks, shift, convex)
+
+
+def _stiffer(last_shift: Array, last: Convexified[Any, Array]) -> tuple[Array, Array]:
+    first = jnp.where(last_shift > 0, jnp.maximum(last_shift / 3, _LEAST_SHIFT), _FIRST_SHIFT)
+    following = jnp.maximum(last.setting * jnp.where(last_shift > 0, 8, 30), first)
+    return following, ~last.sweep.convex & (following < _MOST_SHIFT)
 
 
 def to_boundary(value: Array, step: Array, fraction: Array) -> Array:

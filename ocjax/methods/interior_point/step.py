@@ -56,7 +56,7 @@ def search_along(
     slope += lax.cond(restoring, slope_of_squares, lambda: jnp.zeros(()))
     longest = jnp.minimum(
         newton.to_boundary(slacks, d_slacks, fraction),
-        jnp.min(stages.across(_trusted_size, state.iterate.z, step.z)),
+        jnp.min(stages.across(trusted_size, state.iterate.z, step.z)),
     )
     # Changes this small are lost in the rounding of the measures that would judge them.
     negligible = (largest(step.z) < thresholds.flat()) & (shift == 0)
@@ -68,7 +68,8 @@ def search_along(
     return filter_search(after, longest, here, rules), here
 
 
-def _trusted_size(stages: Stages, z: Array, dz: Array) -> Array:
+def trusted_size(stages: Stages, z: Array, dz: Array) -> Array:
+    """The share of a step that turns no angle too far, nor changes the duration too much."""
     size = share_of_turn(dz[:, stages.ny :], stages.scales.periodic)
     if not stages.model.free_time:
         return size

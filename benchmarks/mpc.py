@@ -1,0 +1,207 @@
+"""Predictive control of a quadrotor, cycle by cycle, beside Fatrop started from its shifted plan.
+
+The vehicle flies round a circle on which a pillar stands, in gusts, and is heavier than its model.
+"""
+
+import contextlib
+import math
+import resource
+import statistics
+import tempfile
+
+import casadi as ca
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import ocjax
+from benchmarks.common import milliseconds, timed
+from benchmarks.tables import Table
+
+N, PERIOD, CYCLES, ROUNDS = 30, 0.05, 250, 3
+GRAVITY, ARM, TWIST, INERTIA = 9.81, 0.15, 0.02, (0.01, 0.01, 0.02)
+HOVER, MOST_THRUST, MOST_TILT = GRAVITY / 4, 3.6, 0.6
+START = np.array([0.0, 0.0, 0.0, *[0.0] * 9])
+EQUAL = 1.001  # closed-loop costs within this ratio of the converged controller's
+TILT_BOUNDS = np.where(np.isin(np.arange(12), [6, 7]), MOST_TILT, np.inf)
+
+
+def rates(lib, x, u, mass=1.0):
+    """Position, velocity, roll, pitch and yaw, and the body's rates; the thrusts of four rotors."""
+    (sr, sp, sy), (cr, cp, cy) = ([f(x[i]) for i in (6, 7, 8)] for f in (lib.sin, lib.cos))
+    lift, (p, q, r), (a, b, c) = (u[0] + u[1] + u[2] + u[3]) / mass, (x[9], x[10], x[11]), INERTIA
+    turning = q * sr + r * cr
+    return [
+        *(x[3], x[4], x[5]),
+        lift * (cr * sp * cy + sr * sy),
+        lift * (cr * sp * sy - sr * cy),
+        lift * cr * cp - GRAVITY,
+        *(p + turning * sp / cp, q * cr - r * sr, turning / cp),
+        (ARM * (u[1] - u[3]) + (b - c) * q * r) / a,
+        (ARM * (u[2] - u[0]) + (c - a) * p * r) / b,
+        (TWIST * (u[0] - u[1] + u[2] - u[3]) + (a - b) * p * q) / c,
+    ]
+
+
+def state_cost(lib, t, x):
+    aim = 2 * lib.sin(0.8 * t), 2 - 2 * lib.cos(0.8 * t), 1.0
+    weights = 0, 0, 0, 0.2, 0.2, 0.2, 0.5, 0.5, 2.0, 0.05, 0.05, 0.05
+    miss = sum((x[i] - aim[i]) ** 2 for i in range(3))
+    return 5 * miss + sum(w * x[i] ** 2 for i, w in enumerate(weights) if w)
+
+
+def running_cost(lib, t, x, u):
+    return state_cost(lib, t, x) + 0.2 * sum((u[i] - HOVER) ** 2 for i in range(4))
+
+
+def intrusion(x):
+    return 0.5**2 - (x[0] - 0.1) ** 2 - (x[1] - 3.85) ** 2
+
+
+def rk4(field, t, w):
+    a = field(t, w)
+    b = field(t + PERIOD / 2, w + PERIOD / 2 * a)
+    c = field(t + PERIOD / 2, w + PERIOD / 2 * b)
+    return w + PERIOD / 6 * (a + 2 * b + 2 * c + field(t + PERIOD, w + PERIOD * c))
+
+
+def ours(iterations):
+    problem = ocjax.Problem(
+        dynamics=lambda t, x, u, args: rates(jnp, x, u),
+        initial_state=START,
+        final_time=N * PERIOD,
+        n_controls=4,
+        running_cost=lambda t, x, u, args: running_cost(jnp, t, x, u),
+        terminal_cost=lambda t, x, args: state_cost(jnp, t, x),
+        path_inequality=lambda t, x, u, args: intrusion(x),
+        control_bounds=(0.0, MOST_THRUST),
+        state_bounds=(-TILT_BOUNDS, TILT_BOUNDS),
+    )
+    controller = ocjax.MPC(problem, ocjax.InteriorPoint(n_steps=N), iterations)
+    return controller.init(ocjax.Guess(control=HOVER)), jax.jit(controller.step)
+
+
+def fatrop_program():
+    """The same transcription. Nothing is imposed on the measured state."""
+    t, y, v = ca.SX.sym("t"), ca.SX.sym("y", 12), ca.SX.sym("v", 4)
+    field = lambda t, w: ca.vertcat(*rates(ca, w, v), running_cost(ca, t, w, v))
+    w = rk4(field, t, ca.vertcat(y, 0))
+    stage = ca.Function("stage", [t, y, v], ca.cse([w[:12], w[12]]))
+    given, x = ca.MX.sym("given", 13), ca.MX.sym("x", 12)
+    variables, rows, equal, cost = [x], [], [], 0
+    for k in range(N):
+        u, following = ca.MX.sym("u", 4), ca.MX.sym("x", 12)
+        reached, part = stage(given[0] + k * PERIOD, x, u)
+        rows += [following - reached, intrusion(x) if k else x - given[1:]]
+        equal += [True] * 12 + ([False] if k else [True] * 12)
+        variables += [u, following]
+        x, cost = following, cost + part
+    cost += state_cost(ca, given[0] + N * PERIOD, x)
+    program = {"x": ca.vertcat(*variables), "p": given, "f": cost}
+    return program | {"g": ca.vertcat(*rows, intrusion(x))}, [*equal, False]
+
+
+def fatrop(settings, in_c=False):
+    program, equal = fatrop_program()
+    options = {"expand": not in_c, "print_time": False, "calc_lam_p": False}
+    options |= {"structure_detection": "auto", "equality": equal}
+    options["fatrop"] = {"print_level": 0} | settings
+    if in_c:
+        options |= {"jit": True, "compiler": "shell"}
+        options["jit_options"] = {"flags": ["-O2", "-march=native"]}
+    nlp = ca.nlpsol("nlp", "fatrop", program, options)
+    upper = np.tile([*TILT_BOUNDS, *[MOST_THRUST] * 4], N + 1)[:-4]
+    lower = np.tile([*-TILT_BOUNDS, *[0.0] * 4], N + 1)[:-4]
+    lower[:12], upper[:12] = -np.inf, np.inf
+    limits = {"lbx": lower, "ubx": upper, "lbg": np.where(equal, 0, -math.inf), "ubg": 0}
+    limits = {name: ca.DM(value) for name, value in limits.items()}
+
+    def step(plan, t, x):
+        if t > 0:
+            plan = np.concatenate([x, plan[28:], plan[-16:]])
+        plan = nlp(x0=plan, p=np.append(t, x), **limits)["x"].full().ravel()
+        return plan[12:16], plan
+
+    first = np.tile([*START, *[HOVER] * 4], N + 1)[:-4]
+    for _ in range(5):  # however loose its settings, it starts from a solution
+        first = step(first, 0.0, START)[1]
+    return first, step
+
+
+def closed_loop(plan, step):
+    """Its cost, its deepest intrusion in metres, and the seconds of each cycle."""
+    x, cost, deepest, seconds = START, 0.0, 0.0, []
+    gusts = np.random.default_rng(0).normal(size=(CYCLES, 3))
+    for k, t in enumerate(PERIOD * np.arange(CYCLES)):
+        spent, u = timed(lambda plan=plan, t=t, x=x: step(plan, t, x))
+        u, plan = np.clip(u[0], 0.0, MOST_THRUST), u[1]
+        gust = np.pad(0.5 * gusts[k], (3, 7))
+        field = lambda t, w, u=u, gust=gust: (
+            gust + [*rates(np, w, u, 1.05), running_cost(np, t, w, u)]
+        )
+        w = rk4(field, t, np.append(x, 0.0))
+        x, cost = w[:12], cost + w[12]
+        deepest = max(deepest, 0.5 - math.sqrt(0.25 - intrusion(x)))
+        seconds.append(spent)
+    return cost, deepest, seconds
+
+
+def measured(controller):
+    """Each cycle's time is its least over the rounds, which leaves out the machine's own delays."""
+    costs, depths, seconds = zip(*(closed_loop(*controller) for _ in range(ROUNDS)))
+    each = np.min(seconds, 0)
+    return costs[0], depths[0], statistics.median(each), each.max()
+
+
+def growth(plan, step, count=100_000):
+    """Of the process's peak memory in megabytes, over all but the first hundredth of the cycles."""
+
+    @jax.jit
+    def flight(plan, x, first):
+        def cycle(carry, k):
+            plan, x = carry
+            u, plan = step(plan, k * PERIOD, x)
+            x = rk4(lambda t, x: jnp.array(rates(jnp, x, u, 1.05)), 0.0, x)
+            return (plan, x), plan.failed
+
+        return jax.lax.scan(cycle, (plan, x), first + jnp.arange(1000))
+
+    x, peaks, failures = jnp.asarray(START), [], 0
+    for first in range(0, count, 1000):
+        (plan, x), failed = flight(plan, x, first)
+        failures += int(failed.sum())
+        peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+    return f"{peaks[-1] - peaks[0]:.0f} MB more, {failures} failed"
+
+
+def run():
+    reference = measured(fatrop({"tol": 1e-8, "mu_init": 1e-3}))
+    equal = lambda found: found[0] <= EQUAL * reference[0] and found[1] <= reference[1] + 0.005
+    # Fatrop gets the quickest of these settings that loses nothing.
+    choices = [
+        {"tol": tol, "mu_init": mu, "bound_push": mu, "bound_frac": mu}
+        for tol in (1e-1, 1e-2, 1e-4)
+        for mu in (1e-1, 1e-2, 1e-4)
+        if mu >= tol
+    ]
+    tried = [(measured(fatrop(settings)), settings) for settings in choices]
+    tuned, settings = min((pair for pair in tried if equal(pair[0])), key=lambda pair: pair[0][2])
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        compiled = measured(fatrop(settings, in_c=True))
+    for iterations in 1, 2, 3, 5, 8:
+        if equal(own := measured(controller := ours(iterations))):
+            break
+
+    def row(name, found):
+        times = (f"{milliseconds(a)} (**{a / b:.1f}x**)" for a, b in zip(found[2:], own[2:]))
+        times = map(milliseconds, own[2:]) if found is own else times
+        return [name, f"{found[0]:.2f}, {1e3 * found[1]:.0f} mm", *times]
+
+    rows = [
+        row(f"`MPC`, `iterations={iterations}`", own),
+        row("Fatrop, to 1e-8", reference),
+        row(f"Fatrop, tuned: to {settings['tol']:g}", tuned),
+        row("the same, with its functions in C", compiled),
+        ["100,000 cycles of `MPC`", growth(*controller), "", ""],
+    ]
+    return {"mpc": Table("Controller", rows, ("Cost, intrusion", "Median cycle", "Worst cycle"))}

@@ -1,0 +1,360 @@
+"""A fixed number of Newton steps from an earlier solution: one cycle of predictive control.
+
+The steps are the interior-point method's, but no bound shortens them: from a warm start that would
+jam as soon as the active set had to change. Each slack and its dual move by the whole step, and
+are then put back on the central path with their difference kept. That is Newton's method on
+a smoothed complementarity function. The barrier parameter starts in proportion to the error
+of the shifted plan, and falls as steps are completed.
+
+The result is no solution, so the implicit derivative does not apply to it. Its derivative is that
+of the steps themselves, taken again with the `Choices` that the searches made.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ocjax.compile import kernel
+from ocjax.formulation.direct import linearisation as ln
+from ocjax.formulation.direct.nodes import sample_start, to_iterate
+from ocjax.formulation.direct.stages import Iterate, Stages, Values
+from ocjax.formulation.direct.transcription import Point
+from ocjax.formulation.direct.yardstick import Yardstick
+from ocjax.formulation.model import Model
+from ocjax.formulation.scaling import WARY, Scales
+from ocjax.formulation.start import Earlier, build_start
+from ocjax.formulation.statement import Constants, Data, Statement
+from ocjax.methods import running
+from ocjax.methods.base import Source
+from ocjax.methods.interior_point import barrier, newton
+from ocjax.methods.interior_point.method import InteriorPoint, examine_state, with_duration_costate
+from ocjax.methods.interior_point.state import first_state
+from ocjax.methods.interior_point.step import trusted_size
+from ocjax.numerics import thresholds
+from ocjax.numerics.autodiff import select, tangents_of, total, within
+from ocjax.numerics.linalg import epsilon, largest
+from ocjax.numerics.searches import Search, Trial, backtrack
+from ocjax.numerics.settings import Settings
+from ocjax.solution import Log, Report, Residuals, Solution, Trajectory
+from ocjax.status import Culprit, Status, first_of
+
+_MU_PER_ERROR = 0.1
+_MOST_MU = 0.1
+_MU_LEFT = 0.1  # after a whole step
+_TRUSTED = 1.0  # of the scales: a convex model's step this short is taken if its end is finite
+_MAX_TRIALS = 8
+_NEAR = 1e3  # tolerances, in the cycles' scales, which are rough
+_JAMMED = 1e-4  # steps whose sizes sum to less have done nothing
+
+
+class Cycle(Settings):
+    """What stays the same from one cycle to the next."""
+
+    method: InteriorPoint
+    names: running.Names
+    count: int  # of steps
+    steered: tuple[bool, ...]  # for each path inequality, whether it reads a control
+
+
+class Footing(NamedTuple):
+    """The scales of all the cycles, and those that their results are judged in."""
+
+    scales: Scales
+    usual: Scales
+
+    @classmethod
+    def of(cls, method: InteriorPoint, statement: Statement, first: Solution) -> "Footing":
+        return _footing(method, *lax.stop_gradient((statement, Earlier.of(first))))
+
+
+class Choices(NamedTuple):
+    """Of each step. They change in jumps, and so have no derivative."""
+
+    shift: Array
+    share: Array  # of the longest step that is trusted
+
+
+class _Course(NamedTuple):
+    choices: Choices
+    judged: Array  # the result was put to the test of success, which gives its dense output too
+
+
+class _Carry(NamedTuple):
+    iterate: Iterate
+    slacks: Array
+    mu: Array  # times the number of steps of the mesh; negative before the first
+    last_shift: Array
+
+
+class _Record(NamedTuple):
+    choices: Choices
+    row: Array  # of the history: the cost, miss and slope before the step, and its size
+    convex: Array
+    after: Array  # the scaled cost, the miss, and how far complementarity is from holding
+
+
+@kernel.jit
+def _footing(method: InteriorPoint, statement: Statement, first: Earlier) -> Footing:
+    """In powers of two, so that they do not move with the problem's numbers."""
+
+    def measured() -> Footing:
+        model, scheme = Model.of(*statement), method._scheme
+        start = scheme.begin(model, first, model.n_steps or method.n_steps, False, lambda _, s: s)
+        scales, usual = scheme.scales(model, start.given, start.plain, jnp.array(False), WARY)
+        stages = scheme.stages(model, scales, start.given.mesh, None, usual)
+        own = Yardstick.of(stages, to_iterate(stages, start.given), method._tolerance).cost
+        sizes = scales._replace(cost=scales.cost * jnp.clip(own, thresholds.flat(), 1.0))[:-1]
+        rounded = Scales(*(2 ** jnp.round(jnp.log2(a)) for a in sizes), scales.periodic)  # type: ignore
+        return Footing(rounded.with_angles_of(scales), usual)
+
+    return kernel.fuse(measured)
+
+
+def advanced(
+    cycle: Cycle,
+    constants: Constants,
+    statement: Statement,
+    plan: Earlier,
+    footing: Footing,
+    afresh: Array,
+) -> Solution:
+    """The iterate after the cycle's steps from `plan`, whose multipliers are dropped if `afresh`.
+
+    Its status is `max_iterations` if it is merely not yet a solution.
+    """
+    found = _advanced(cycle, constants, statement, plan, lax.stop_gradient(footing), afresh)[0]
+    return running.finished(statement, found)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _advanced(
+    cycle: Cycle, constants: Constants, statement: Statement, *start: Any
+) -> tuple[Solution, _Course]:
+    source = cycle.method._source(statement.functions, constants)
+    return kernel.fuse(_taken, cycle, source, statement.data, *start)
+
+
+@_advanced.defjvp
+def _(cycle: Cycle, constants: Constants, primals: tuple, tangents: tuple) -> tuple:
+    solution, course = found = _advanced(cycle, constants, *primals)
+
+    @jax.checkpoint  # type: ignore  # so that a long closed loop keeps little for each cycle
+    def again(statement: Statement, plan: Earlier) -> tuple[Trajectory, Any]:
+        model, scheme = Model.of(*statement), cycle.method._scheme
+        stages, start = _start(cycle, model, plan, *primals[2:])
+        last = _steps(cycle, stages, start, lax.stop_gradient(course.choices))[0]
+        point = _point(stages, last, jnp.zeros(()))
+        cost, inner = scheme._outputs(stages, last.iterate.z, point)
+        point = point._replace(cost=cost, inner=jnp.where(course.judged, inner, point.inner))
+        return scheme.trajectory(model, point), model.control_bounds
+
+    moved, bounds = jax.jvp(again, primals[:2], tangents[:2])[1]
+    account = "residuals", "discretization_error", "history"
+    unknown = tangents_of({name: getattr(solution, name) for name in account}, total(tangents[:2]))
+    changes = moved.as_fields() | running.guarded_tangents(jnp.array(False), unknown)
+    changed = dataclasses.replace(tangents_of(solution), **changes, _control_bounds=bounds)
+    return found, (changed, tangents_of(course))
+
+
+def _start(
+    cycle: Cycle, model: Model, plan: Earlier, footing: Footing, afresh: Array
+) -> tuple[Stages, Iterate]:
+    N = model.n_steps or cycle.method.n_steps
+    mesh = jnp.arange(N + 1) / N
+    stages = cycle.method._scheme.stages(model, footing.scales, mesh, None, footing.usual)
+    iterate = _shifted(stages, plan)
+    bare = jax.tree.map(jnp.zeros_like, iterate)
+    z = _in_bounds(stages, iterate.z, cycle.method._tolerance)
+    return stages, select(afresh, bare, iterate)._replace(z=z)
+
+
+def _shifted(stages: Stages, plan: Earlier) -> Iterate:
+    """Steps beyond the plan's end repeat its last multipliers, as they do its last control."""
+    model, mesh, N = stages.model, stages.mesh, stages.n_steps
+    start = build_start(model, plan, N)
+    nodes = sample_start(model, start, mesh)
+    if model.free_state:  # whose bounds stay with the first node
+        bounds = nodes.duals.state_bounds.at[0].set(plan.inequality_multipliers.state_bounds[0])  # type: ignore
+        nodes = nodes._replace(duals=nodes.duals._replace(state_bounds=bounds))
+    iterate = to_iterate(stages, nodes)
+    covered = jnp.sum(mesh[1:] < start.state.knots[-1] + thresholds.half_the_digits())  # type: ignore
+    new = (jnp.arange(N + 1) >= covered) & (jnp.arange(N + 1) < N)
+    last = iterate.duals[jnp.maximum(covered - 1, 0)]
+    return iterate._replace(duals=jnp.where(new[:, None] & stages.present, last, iterate.duals))
+
+
+def _in_bounds(stages: Stages, z: Array, tol: float) -> Array:
+    """But for the widening that a barrier needs. A slack may lag behind its variable."""
+    give = barrier.WIDENING * tol * (jnp.arange(stages.nz) < stages.model.n_states)
+    lower, upper = (jnp.where(jnp.isfinite(a), a, 0.0) / stages.units for a in stages.bounds)
+    lower = jnp.where(jnp.isfinite(stages.bounds[0]), lower - give, -jnp.inf)
+    upper = jnp.where(jnp.isfinite(stages.bounds[1]), upper + give, jnp.inf)
+    return within(z, lower, upper)
+
+
+def _layout(cycle: Cycle, stages: Stages) -> barrier.Columns:
+    """Without the inequalities on the measured state, which no step can change."""
+    layout = barrier.layout_of(stages, tol=cycle.method._tolerance)
+    room = 2 * stages.n_bounded, stages.model.terminal_inequality.size
+    changeable = jnp.pad(jnp.array(cycle.steered, bool), room, constant_values=True)
+    later = jnp.arange(stages.n_steps + 1)[:, None] > 0
+    return layout._replace(present=layout.present & (later | changeable))
+
+
+def _steps(
+    cycle: Cycle, stages: Stages, iterate: Iterate, choices: Choices | None
+) -> tuple[_Carry, _Record]:
+    """Without `choices` it searches for them, and cannot be differentiated."""
+    layout, zero = _layout(cycle, stages), jnp.zeros(())
+    iterate = iterate._replace(duals=iterate.duals * layout.present)
+    step = functools.partial(_step, stages, layout, cycle.method._tolerance)
+    with kernel.outer():
+        first = _Carry(iterate, jnp.ones_like(iterate.duals), zero - 1, zero)
+        return lax.scan(step, first, choices, length=cycle.count)
+
+
+def _step(
+    stages: Stages, layout: barrier.Columns, tol: float, carry: _Carry, chosen: Choices | None
+) -> tuple[_Carry, _Record]:
+    iterate, N, first = carry.iterate, stages.n_steps, carry.mu < 0
+    lin = ln.linearise(stages, iterate)
+    values, gradient = lin.values, lin.cost_gradient + ln.constraint_gradient(stages, lin, iterate)
+    if stages.model.free_time:
+        iterate, gradient = with_duration_costate(stages, iterate, gradient, wanted=first)
+    miss, slope = _miss(layout, values), N * largest(gradient[:-1, stages.ny :])
+
+    least = 1e-2 / stages.crowd * N * tol
+    error = jnp.where(first, jnp.maximum(miss, slope), _excess(layout, values))
+    mu = jnp.clip(jnp.maximum(carry.mu, _MU_PER_ERROR * error), least, _MOST_MU)
+    slacks = jnp.where(first, layout.widening - values.inequalities, carry.slacks)
+    slacks, duals = _central(layout, slacks, iterate.duals, mu)
+    gradient += ln.inequality_gradient(stages, lin, duals - iterate.duals)
+    iterate = iterate._replace(duals=duals)
+
+    problem = barrier.Barrier(stages, layout, None, mu / N, jnp.array(False))
+    residual = Iterate(gradient, *barrier.misses(layout, values, slacks))
+    shifts = (jnp.zeros(()), carry.last_shift) if chosen is None else (chosen.shift, None)
+    step, d_slacks, shift, convex = newton.direction(problem, lin, residual, slacks, duals, *shifts)
+    longest, reached = jnp.minimum(trusted_size(stages, iterate.z, step.z), 1.0), jnp.zeros(2)
+    if chosen is None:
+        search = _search(stages, layout, values, iterate.z, longest * step.z, shift == 0, tol)
+        reached, chosen = search.result, Choices(shift, search.size)
+
+    size = chosen.share * longest
+    moved = jax.tree.map(lambda a, change: a + size * change, iterate, step)
+    mu *= 1 - (1 - _MU_LEFT) * size
+    slacks, duals = _central(layout, slacks + size * d_slacks, moved.duals, jnp.maximum(mu, least))
+    moved = moved._replace(z=_in_bounds(stages, moved.z, tol), duals=duals)
+    following = _Carry(moved, slacks, mu, jnp.where(shift > 0, shift, carry.last_shift))
+    row = jnp.stack([values.cost * stages.scales.cost, miss, slope, size])
+    gap = largest(duals * slacks) * stages.crowd
+    return following, _Record(chosen, row, convex, jnp.append(reached, gap))
+
+
+def _central(
+    layout: barrier.Columns, slacks: Array, duals: Array, mu: Array
+) -> tuple[Array, Array]:
+    """The positive slacks and duals, of product `mu` / N, with the same N duals - slacks."""
+    N = len(slacks) - 1
+    lead = jnp.where(layout.present, N * duals - slacks, -1.0)
+    active = lead >= 0
+    larger = (jnp.where(active, lead, -lead) + jnp.hypot(lead, 2 * jnp.sqrt(mu))) / 2
+    slacks, duals = jnp.where(active, mu / larger, larger), jnp.where(active, larger, mu / larger)
+    return jnp.where(layout.present, slacks, 1.0), layout.present * duals / N
+
+
+def _excess(layout: barrier.Columns, values: Values) -> Array:
+    return largest(layout.present * jnp.maximum(values.inequalities - layout.widening, 0.0))
+
+
+def _miss(layout: barrier.Columns, values: Values) -> Array:
+    return jnp.maximum(largest(values.defects, values.equality), _excess(layout, values))
+
+
+def _search(
+    stages: Stages,
+    layout: barrier.Columns,
+    values: Values,
+    z: Array,
+    dz: Array,
+    exact: Array,
+    tol: float,
+) -> Search[Array]:
+    """Halve the step until the infeasibility or the cost falls. Gives its cost and miss."""
+
+    def measures(values: Values) -> Array:
+        room = jnp.maximum(layout.widening - values.inequalities, 0.0)
+        return jnp.stack([barrier.infeasibility(layout, values, room), values.cost])
+
+    here = measures(values)
+
+    def trial(share: Array, _: Array) -> Trial[Array]:
+        moved = _in_bounds(stages, z + share * dz, tol)
+        found = stages.evaluate(moved)
+        there = measures(found)
+        better = jnp.any(there <= here + 10 * epsilon()) & (there[0] <= 10 * (here[0] + 1))
+        trusted = exact & (largest(moved - z) < _TRUSTED)
+        reached = jnp.stack([found.cost, _miss(layout, found)])
+        return Trial(reached, jnp.all(jnp.isfinite(there)) & (better | trusted), share / 2)
+
+    found = backtrack(trial, jnp.ones(()), jnp.zeros(2), lambda _, count: count < _MAX_TRIALS)
+    unmoved = jnp.stack([values.cost, _miss(layout, values)])
+    return select(found.accepted, found, found._replace(result=unmoved, size=jnp.zeros(())))
+
+
+def _taken(cycle: Cycle, source: Source, data: Data, *start: Any) -> tuple[Solution, _Course]:
+    method, model = cycle.method, Model.of(source.open(), data)
+    stages, iterate = _start(cycle, model, *start)
+    last, record = _steps(cycle, stages, iterate, None)
+    (cost, miss, gap), (*_, slope, sizes) = record.after[-1], record.row.T
+    point = _point(stages, last, cost)
+
+    def unfinished() -> tuple[Point, Report]:
+        residuals, nan = Residuals(miss, miss, slope[-1], slope[-1]), jnp.full((), jnp.nan, float)
+        errors = jnp.zeros((stages.n_steps, 3))
+        return point, Report(Status.max_iterations, residuals, nan, Culprit.of(), None, errors)
+
+    # The test of success takes as long as two steps, so it waits until it might be passed.
+    near = (jnp.maximum(miss, gap) < _NEAR * method._tolerance) & (record.choices.shift[-1] == 0)
+    with kernel.outer():
+        point, report = lax.cond(near, lambda: _judged(method, stages, point), unfinished)
+    jammed = (report.status == Status.max_iterations) & (sizes.sum() < _JAMMED)
+    status = first_of(
+        (~model.valid, Status.invalid_problem),
+        (~jnp.isfinite(report.residuals.worst() + cost), Status.non_finite),
+        (~jnp.all(record.convex) | jammed, Status.stalled),
+        otherwise=report.status,
+    )
+    misses = jnp.max(jnp.stack(report.residuals).reshape(2, 2), 1)
+    rows = jnp.vstack([record.row[:, :-1], jnp.append(cost * stages.scales.cost, misses)])
+    log = Log(jnp.full((), cycle.count, int), jnp.column_stack([rows, jnp.append(jnp.nan, sizes)]))
+    found, report = method._scheme.trajectory(model, point), report._replace(status=status)
+    solution = running.assembled(method, cycle.names, model, found, report, log)
+    return solution, _Course(record.choices, near)
+
+
+def _point(stages: Stages, last: _Carry, cost: Array) -> Point:
+    """With the states on straight lines between the nodes."""
+    ys = last.iterate.z[:, None, : stages.ny]
+    inner = ys[:-1] + jnp.diff(ys, axis=0) * jnp.array([[1 / 3], [2 / 3]])
+    inner = inner[:, :0] if stages.model.discrete else inner
+    return Point(last.iterate, cost, last.slacks, stages.scales, stages.mesh, None, inner)
+
+
+def _judged(method: InteriorPoint, stages: Stages, point: Point) -> tuple[Point, Report]:
+    """As `solve` would."""
+    tol = method._tolerance
+    layout = barrier.layout_of(stages, tol=tol)
+    state = first_state(point.iterate, jnp.array(True), layout.widening)
+    check = examine_state(stages, layout, tol, jnp.inf, state)[0]
+    yardstick, solved = check.keep.yardstick, check.residuals.worst() <= tol
+    review = method._scheme.review(stages, point, yardstick, solved, jnp.inf)
+    rough = review.crossed | ~(review.integration <= method._error_limit)
+    status = first_of((~solved, Status.max_iterations), (rough, Status.inaccurate))
+    culprit = select(review.crossed, review.culprit, Culprit.of())
+    report = Report(status, check.residuals, review.total, culprit, None, review.step_errors)
+    return review.point, report
