@@ -22,8 +22,8 @@ settings.load_profile("seeded")
 
 @pytest.fixture(autouse=True, scope="module")
 def release_compiled_code():
-    """Each kernel holds memory maps, of which a process may have only so many."""
+    """Each kernel holds memory maps, of which a process may have only so many; 20,000 take 7 GB."""
     yield
     with open("/proc/self/maps") if os.path.exists("/proc/self/maps") else open(os.devnull) as maps:
-        if sum(1 for _ in maps) > 30_000:
+        if sum(1 for _ in maps) > 20_000:
             jax.clear_caches()
