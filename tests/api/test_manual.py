@@ -35,9 +35,19 @@ def test_code_blocks(page, tmp_path, monkeypatch):
     assert len(variables) > 2
 
 
+def test_only_what_needs_several_hosts_is_not_run():
+    found = (re.findall(r"^```py\n(.*?)^```", page.read_text(), re.S | re.M) for page in PAGES)
+    assert [block for own in found for block in own if "jax.distributed" not in block] == []
+
+
+def headings(page):
+    titles = re.findall(r"^#+ (.*)", page.read_text(), re.M)
+    return {"", *(re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles)}
+
+
 @pytest.mark.parametrize("page", PAGES, ids=name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(
-        r"\]\((?!http|#)([^)#]+)", re.sub(r"```.*?```", "", page.read_text(), flags=re.S)
-    )
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    prose = re.sub(r"```.*?```", "", page.read_text(), flags=re.S)
+    for path, section in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose):
+        target = page.parent / path if path else page
+        assert target.exists() and (not section or section in headings(target)), (path, section)
