@@ -1,6 +1,7 @@
 """Turn what users pass into arrays and pytrees, or say what is wrong with it."""
 
 import inspect
+import math
 import operator
 from collections.abc import Callable
 from types import ModuleType
@@ -208,3 +209,34 @@ def check_signature(name: str, fn: Any, signature: str, count: int) -> None:
         found.bind(*range(count))
     except TypeError:
         raise TypeError(f"{name} has the signature {found}; expected {signature}") from None
+
+
+def as_bounds(name: str, bounds: Any, size: int | None) -> tuple[Array, Array]:
+    """A pair of vectors, each of one element or of `size`, if that is known."""
+    try:
+        lower, upper = bounds
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be a pair (lower, upper); got {bounds!r}") from None
+
+    def side(label: str, value: Any, missing: float) -> Array:
+        label = f"the {label} bound of {name}"
+        vector = as_vector(label, missing if value is None else value, finite=False)
+        if size is not None and vector.size not in (1, size):
+            raise ValueError(f"{label} has length {vector.size}; expected a scalar or {size}")
+        return vector
+
+    lower, upper = side("lower", lower, -math.inf), side("upper", upper, math.inf)
+    if lower.size != upper.size and 1 not in (lower.size, upper.size):
+        raise ValueError(f"{name} has bounds of lengths {lower.size} and {upper.size}")
+    check_ordered(name, lower, upper)
+    return lower, upper
+
+
+def as_names(name: str, names: Any, size: int | None) -> tuple[str, ...] | None:
+    """A tuple of `size` names, if that is known."""
+    if names is None:
+        return None
+    names = (names,) if isinstance(names, str) else tuple(str(n) for n in names)
+    if size is not None and len(names) != size:
+        raise ValueError(f"{name} has {len(names)} names; expected {size}")
+    return names

@@ -20,8 +20,6 @@ from ocjax.phases import MultiphaseProblem, Phase, in_phase
 from ocjax.problem import (
     SIGNATURES,
     BaseProblem,
-    as_bounds,
-    as_names,
     map_free,
     size_of_state,
     state_vector,
@@ -89,8 +87,8 @@ def _stretch_on_vectors(own: T, structure: Structure | None) -> T:
         changes["integrals"] = tuple(_with(a, integrand=wrap(a.integrand)) for a in integrals)
     if (bounds := getattr(own, "state_bounds")) is not None:  # noqa: B009
         bounds = structure.bounds("state_bounds", bounds)
-        changes["state_bounds"] = as_bounds("state_bounds", bounds, structure.size)
-    names = as_names("state_names", getattr(own, "state_names"), structure.size)  # noqa: B009
+        changes["state_bounds"] = inputs.as_bounds("state_bounds", bounds, structure.size)
+    names = inputs.as_names("state_names", getattr(own, "state_names"), structure.size)  # noqa: B009
     return _with(own, **changes, state_names=names or structure.labels)
 
 

@@ -17,10 +17,8 @@ from ocjax.problem import (
     Integral,
     Posed,
     as_args,
-    as_bounds,
     as_initial_state,
     as_integrals,
-    as_names,
     as_state_bounds,
 )
 
@@ -148,14 +146,14 @@ def _checked(k: int, phase: Phase) -> Phase:
                 raise ValueError(f"{name} is given, but n_controls is 0")
         for name in ("control_bounds", "control_rate_bounds"):
             if (bounds := getattr(phase, name)) is not None:
-                changes[name] = as_bounds(name, bounds, m)
+                changes[name] = inputs.as_bounds(name, bounds, m)
         if phase.state_bounds is not None:
             changes["state_bounds"] = as_state_bounds(phase.state_bounds, None)
         return phase.replace(
             **changes,
             integrals=as_integrals(phase.integrals),
-            state_names=as_names("state_names", phase.state_names, None),
-            control_names=as_names("control_names", phase.control_names, m),
+            state_names=inputs.as_names("state_names", phase.state_names, None),
+            control_names=inputs.as_names("control_names", phase.control_names, m),
         )
 
 

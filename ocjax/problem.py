@@ -61,13 +61,13 @@ class Free(Leaf):
             self.guess = as_arrays("the guess of Free", guess)
             structure = Structure.of(self.guess)
             bounds = structure.bounds("Free", (lower, upper))
-            self.lower, self.upper = as_bounds("Free", bounds, structure.size)
+            self.lower, self.upper = inputs.as_bounds("Free", bounds, structure.size)
             return
         self.guess = inputs.as_array("the guess of Free", guess)
         shape = self.guess.shape
         if len(shape) > 1:  # whose bounds are kept as vectors too
             lower, upper = (_raveled(bound, shape) for bound in (lower, upper))
-        self.lower, self.upper = as_bounds("Free", (lower, upper), self.guess.size)
+        self.lower, self.upper = inputs.as_bounds("Free", (lower, upper), self.guess.size)
         if not shape:
             self.lower = inputs.as_scalar("lower", self.lower, finite=False)
             self.upper = inputs.as_scalar("upper", self.upper, finite=False)
@@ -153,37 +153,6 @@ def _raveled(bound: Any, shape: tuple[int, ...]) -> Any:
         return array.ravel() if array.shape == shape else array
 
 
-def as_bounds(name: str, bounds: Any, size: int | None) -> tuple[Array, Array]:
-    """A pair of vectors, each of one element or of `size`, if that is known."""
-    try:
-        lower, upper = bounds
-    except (TypeError, ValueError):
-        raise TypeError(f"{name} must be a pair (lower, upper); got {bounds!r}") from None
-
-    def side(label: str, value: Any, missing: float) -> Array:
-        label = f"the {label} bound of {name}"
-        vector = inputs.as_vector(label, missing if value is None else value, finite=False)
-        if size is not None and vector.size not in (1, size):
-            raise ValueError(f"{label} has length {vector.size}; expected a scalar or {size}")
-        return vector
-
-    lower, upper = side("lower", lower, -math.inf), side("upper", upper, math.inf)
-    if lower.size != upper.size and 1 not in (lower.size, upper.size):
-        raise ValueError(f"{name} has bounds of lengths {lower.size} and {upper.size}")
-    inputs.check_ordered(name, lower, upper)
-    return lower, upper
-
-
-def as_names(name: str, names: Any, size: int | None) -> tuple[str, ...] | None:
-    """A tuple of `size` names, if that is known."""
-    if names is None:
-        return None
-    names = (names,) if isinstance(names, str) else tuple(str(n) for n in names)
-    if size is not None and len(names) != size:
-        raise ValueError(f"{name} has {len(names)} names; expected {size}")
-    return names
-
-
 def leaf_by_leaf(value: Any) -> Any:
     """A `Free` of named leaves as a tree of them; anything else as it is."""
     if not isinstance(value, Free) or not is_named(value.guess):
@@ -250,8 +219,8 @@ def state_vector(x0: Any) -> Any:
 def as_state_bounds(bounds: Any, size: int | None) -> tuple[Any, Any]:
     """A side with named leaves keeps them."""
     if not isinstance(bounds, list | tuple) or len(bounds) != 2 or not any(map(is_named, bounds)):
-        return as_bounds("state_bounds", bounds, size)
-    plain = as_bounds("state_bounds", [None if is_named(a) else a for a in bounds], size)
+        return inputs.as_bounds("state_bounds", bounds, size)
+    plain = inputs.as_bounds("state_bounds", [None if is_named(a) else a for a in bounds], size)
     lower, upper = (
         as_arrays("state_bounds", side, finite=False) if is_named(side) else vector
         for side, vector in zip(bounds, plain)
@@ -286,7 +255,7 @@ class BaseProblem(Posed):
             if name in SIGNATURES and (value is not None or field.default is not None):
                 setattr(self, name, inputs.as_function(name, value, SIGNATURES[name]))
         if self.control_bounds is not None:
-            self.control_bounds = as_bounds("control_bounds", self.control_bounds, m)
+            self.control_bounds = inputs.as_bounds("control_bounds", self.control_bounds, m)
         if self.state_bounds is not None:
             self.state_bounds = as_state_bounds(self.state_bounds, n)
             if any(map(is_named, self.state_bounds)):
@@ -294,8 +263,8 @@ class BaseProblem(Posed):
                     raise TypeError("state_bounds has named leaves, but the state is a vector")
                 structure.bounds("state_bounds", self.state_bounds)
         self.args = as_args(self.args)
-        self.state_names = as_names("state_names", self.state_names, n)
-        self.control_names = as_names("control_names", self.control_names, m)
+        self.state_names = inputs.as_names("state_names", self.state_names, n)
+        self.control_names = inputs.as_names("control_names", self.control_names, m)
 
     @property
     def n_states(self) -> int:
@@ -354,7 +323,9 @@ class Problem(BaseProblem):
         super().__post_init__()
         self.integrals = as_integrals(self.integrals)
         if (rates := self.control_rate_bounds) is not None:
-            self.control_rate_bounds = as_bounds("control_rate_bounds", rates, self.n_controls)
+            self.control_rate_bounds = inputs.as_bounds(
+                "control_rate_bounds", rates, self.n_controls
+            )
         for name in ("control_bounds", "control_rate_bounds", "control_law"):
             if self.n_controls == 0 and getattr(self, name) is not None:
                 raise ValueError(f"{name} is given, but n_controls is 0")

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from ocjax import inputs
 from ocjax.formulation.additions import BOUNDARY, Additions, Blocks, features_of, fixed
 from ocjax.formulation.phases.composition import Composer, examples, widened
 from ocjax.formulation.phases.data import MissionData, PhaseData
@@ -26,7 +27,7 @@ from ocjax.formulation.tracing import Traced, trace
 from ocjax.inputs import Sealed
 from ocjax.numerics.settings import Settings
 from ocjax.phases import MultiphaseProblem, Phase, end_of, in_phase
-from ocjax.problem import SIGNATURES, Free, as_bounds, as_names, free_parts, map_free
+from ocjax.problem import SIGNATURES, Free, free_parts, map_free
 
 _INSTANT = Phase(dynamics=lambda t, x, u, args: jnp.zeros_like(x), n_controls=0)
 
@@ -114,8 +115,8 @@ def _layout(problem: MultiphaseProblem, phases: list[Phase]) -> Layout:
             if phase.control_law is not None:
                 _size(problem, phase, "control_law", (phase.n_controls,), n, n)
             if phase.state_bounds is not None:
-                as_bounds("state_bounds", phase.state_bounds, n)
-            as_names("state_names", phase.state_names, n)
+                inputs.as_bounds("state_bounds", phase.state_bounds, n)
+            inputs.as_names("state_names", phase.state_names, n)
         timing = "final_time" if phase.duration is None else "duration"
         outlines.append(
             Outline(
