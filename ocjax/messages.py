@@ -24,6 +24,11 @@ _REWRITES = {
     "abs": _SPLIT,
     "interp": "use a smooth interpolant, such as a cubic spline",
 }
+_IMPLIED = (
+    "so the grid's own error decides the result. If the dynamics imply that condition, as they do "
+    "the last component of a vector whose length they keep, leave it out. Otherwise call "
+    "`ocjax.refine`."
+)
 _SADDLE = (
     "The conditions hold, but at a saddle or a maximum, which the method could not leave. Start "
     "from another guess, and check the sign of the cost (ocjax minimises)."
@@ -55,6 +60,9 @@ def message(solution: Any) -> str:
         advice = advice[: advice.index(". ") + 1]  # what happened, without the general remedies
     if not culprit.part:
         return " ".join([*found, advice])
+    if culprit.part == Part.implied_equality:
+        place = _place(solution, culprit._replace(part=Part.terminal_equality))
+        return " ".join([*found, f"The multiplier of {place} dwarfs the cost, {_IMPLIED}"])
     place = _place(solution, culprit)
     if status == Status.non_finite:
         return " ".join([f"The first non-finite value is in {place}.", *found, advice])

@@ -88,6 +88,7 @@ class Part(IntEnum):
     terminal_inequality = 7
     state_bounds = 8
     path_equality = 9
+    implied_equality = 10  # a `terminal_equality` whose multiplier dwarfs the cost
 
 
 INVALID = -1

@@ -155,7 +155,7 @@ def units_along(model: Model, nominal: Nominal) -> Units:
     # Another phase may give the cost its size, so one that shows none must not make one up.
     scales = bare_scales if model.place else scales_for
     foreseen = scales(model, track, *foresee_sizes(model, track))
-    own, slopes = Extent.of(
+    own, slopes, _ = Extent.of(
         model, track, xs, nominal.costates, foreseen, thresholds.half_the_digits()
     )
     running = map_rows(model.running_cost, ts[:-1], xs[:-1], us, loop=False)

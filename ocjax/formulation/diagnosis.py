@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from ocjax.compile.kernel import map_rows
-from ocjax.formulation.direct.stages import Stages, Values
+from ocjax.formulation.direct.stages import Iterate, Stages, Values
 from ocjax.formulation.direct.yardstick import Yardstick
 from ocjax.formulation.model import Model
 from ocjax.formulation.tracing import Traced
@@ -76,6 +76,21 @@ def _worst_of_phase(stages: Stages, z: Array, values: Values) -> tuple[Array, Cu
     part, component = jnp.array(labels)[column]
     time = model.time(stages.mesh[node], stages.duration(z[0]))
     return table[node, column], Culprit.of(part, component, time)
+
+
+def implied_equality(stages: Stages, iterate: Iterate, yardstick: Yardstick) -> Culprit:
+    """The terminal equality whose multiplier most dwarfs the cost, or nobody if none does."""
+    weights = jnp.abs(iterate.multipliers) * yardstick.equality
+    if stages.model.is_stack:  # a link only hands the costates on
+        weights = weights.at[:, stages.link_rows].set(0.0)  # type: ignore
+
+    def of_phase(stages: Stages, z: Array, weights: Array, own: Yardstick) -> Culprit:
+        terminal = jnp.append(stages.split_equality(weights)[0], 0.0)
+        part = int(Part.implied_equality) * own.dwarfs_cost(terminal.max())
+        end = stages.model.time(stages.mesh[-1], stages.duration(z[0]))
+        return Culprit.of(part, jnp.argmax(terminal), end)
+
+    return stages.across(of_phase, iterate.z, weights, yardstick)
 
 
 def misses_at_start(stages: Stages, z: Array, yardstick: Yardstick) -> list[tuple[Array, Culprit]]:

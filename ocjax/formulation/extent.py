@@ -27,6 +27,7 @@ class Extent(NamedTuple):
 
     scales: Scales
     slopes: Array  # (n + m,): for the Lagrangian's gradient in z, over the whole duration
+    variation: Array  # of the cost, by its own terms and without the costates
 
     @classmethod
     def of(
@@ -70,7 +71,7 @@ class Extent(NamedTuple):
         slopes = jnp.maximum(cost / reach, _TERM_SHARE * terms * (jnp.arange(size.size) >= n))
         constraints = constraint_scales(model, track, size, local[-1, :n])
         scales = Scales(size[:n], size[n:], track.duration, cost, *constraints, usual.periodic)
-        return lax.stop_gradient(cls(scales, slopes))
+        return lax.stop_gradient(cls(scales, slopes, variation))
 
 
 def resolved_share(tol: float) -> float:

@@ -9,7 +9,7 @@ from jax import Array
 from ocjax.compile import context, driver
 from ocjax.compile.jaxprs import n_equations
 from ocjax.compile.packing import Packed, pack
-from ocjax.formulation.diagnosis import misses_at_start
+from ocjax.formulation.diagnosis import implied_equality, misses_at_start
 from ocjax.formulation.direct import saddle
 from ocjax.formulation.direct.chain.transcription import for_model
 from ocjax.formulation.direct.held import Held
@@ -314,6 +314,8 @@ def _assessed(
     review = for_model(method._scheme, model).review(stages, point, found.yardstick, solved, aim)
     crossed, culprit = review.crossed, select(review.crossed, review.culprit, found.culprit)
     rough = ~(review.integration <= method._error_limit)
+    implied = implied_equality(stages, found.iterate, found.yardstick)
+    culprit = select(solved & rough & ~crossed & jnp.any(implied.part > 0), implied, culprit)
     status = first_of(
         (largest(descent) > 0, Status.not_minimal),
         (crossed | solved & rough, Status.inaccurate),

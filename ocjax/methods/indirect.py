@@ -173,7 +173,7 @@ def _review(boundary: Boundary, extremal: Extremal, quality: Quality, tol: float
     track = Track.of(model, found.xs, us, jnp.arange(_N_STEPS + 1) / _N_STEPS, duration)
     confirmed = scales.periodic & Angles.along(model, track).periodic
     usual = usual.with_angles_of(scales._replace(periodic=confirmed))
-    own, slopes = Extent.of(model, track, found.xs, found.costates, usual, tol)
+    own, slopes, _ = Extent.of(model, track, found.xs, found.costates, usual, tol)
 
     costates = jnp.maximum(slopes[:n], jnp.max(jnp.abs(found.costates), 0))
     end = boundary.terminal(duration, extremal.ws[-1, -1], us[-1], extremal.multipliers)

@@ -50,10 +50,10 @@ def assess(stages: Stages, iterate: Iterate, cost: Array, yardstick: Yardstick) 
     if stages.model.discrete:
         return Accuracy(jnp.zeros((N, 0, stages.ny)), zero, zero, jnp.zeros((N, 3)), jnp.ones(3))
     parts = subdivide(stages, iterate.z)
-    integration, local = _integration_error(stages, iterate, parts, yardstick)
     # A cost that happens to be near zero is judged by how much the states move it.
-    floor = 1e-3 * yardstick.cost
+    floor = 1e-3 * yardstick.for_errors
     size = jnp.maximum(jnp.maximum(jnp.abs(cost), 1e-2 * jnp.abs(parts.costs).sum()), floor)
+    integration, local = _integration_error(stages, iterate, parts, yardstick, size)
     lost = _control_error(stages, iterate) / size
     if stages.sizes.path_equality:
         strayed, cost_of_holding = _equality_error(stages, iterate, parts.inner, yardstick)
@@ -61,7 +61,7 @@ def assess(stages: Stages, iterate: Iterate, cost: Array, yardstick: Yardstick) 
         local = jnp.maximum(local, strayed / N)
     drifted = _path_error(stages, iterate) / size
     total = jnp.maximum(integration, lost.sum() + drifted.sum())
-    weights = jnp.where(np.arange(3) > 0, size / yardstick.cost, 1.0)
+    weights = jnp.where(np.arange(3) > 0, size / yardstick.for_errors, 1.0)
     return Accuracy(parts.inner, integration, total, jnp.stack([local, lost, drifted], 1), weights)
 
 
@@ -89,14 +89,18 @@ def subdivide(stages: Stages, z: Array, *, in_kernel: bool = True) -> Subdivisio
 
 
 def _integration_error(
-    stages: Stages, iterate: Iterate, parts: Subdivision, yardstick: Yardstick
+    stages: Stages, iterate: Iterate, parts: Subdivision, yardstick: Yardstick, size: Array
 ) -> tuple[Array, Array]:
-    """The local errors, relative to each state's range: the largest sum, and each step's worst."""
+    """The local errors, relative to each state's range: the largest sum, and each step's worst.
+
+    `size` is that of the cost's value.
+    """
     ys, costates = iterate.z[:-1, : stages.ny], iterate.costates[1:]
     # What a constant in the running cost adds is integrated exactly, so it is no measure.
     widths = jnp.diff(stages.mesh)
     spread = jnp.sum(parts.costs - widths * jnp.min(parts.costs / widths))
-    cost = jnp.maximum(spread, yardstick.cost)
+    cost = jnp.maximum(spread, yardstick.for_errors)
+    cost = jnp.where(yardstick.dwarfs_cost(yardstick.cost), jnp.minimum(cost, size), cost)
     rounding = 8 * epsilon() * jnp.abs(jnp.concatenate([ys, parts.costs[:, None]], 1))
     misses = jnp.maximum(jnp.abs(parts.miss) - rounding, 0.0)
     # An error in a state that is yet to grow shows only in what it does to the cost.

@@ -14,6 +14,7 @@ from ocjax.numerics.linalg import epsilon, largest
 from ocjax.solution import Residuals
 
 _OUTGROWN = 1 / NEGLIGIBLE
+_INFLATED = 1e3  # times what the cost is worth: a size that only the multipliers give it
 
 
 class Yardstick(NamedTuple):
@@ -24,6 +25,7 @@ class Yardstick(NamedTuple):
     inequalities: Array  # (columns,)
     slopes: Array  # (nz,): for the Lagrangian's gradient, with a control's per unit of time
     cost: Array
+    worth: Array  # the cost's size by its own terms, without the costates
     outgrown: Array  # the iterate has left the range of the stages' scales
 
     @classmethod
@@ -43,7 +45,8 @@ class Yardstick(NamedTuple):
         felt = own.cost[:, None] / size_of(iterate.multipliers[:, links])
         sizes = jnp.maximum(jnp.minimum(jnp.roll(own.state[:, :n], -1, 0), felt), rounding)
         before, _, after = jnp.split(own.equality, [links.start, links.stop], 1)
-        return own._replace(equality=jnp.concatenate([before, sizes, after], 1))
+        worth = jnp.full_like(own.worth, own.worth.max())
+        return own._replace(equality=jnp.concatenate([before, sizes, after], 1), worth=worth)
 
     @classmethod
     def _of_phase(
@@ -54,11 +57,13 @@ class Yardstick(NamedTuple):
         assert usual is not None
         track = Track.of(model, z[:, :n], stages.controls(z), stages.mesh, duration)
         costates = iterate.costates[:, :n] * scales.cost / scales.state
-        usual = usual.with_angles_of(scales)
+        usual, usual_cost = usual.with_angles_of(scales), usual.cost
         if least is not None and model.features & {"running_cost", "terminal_cost"}:
             # A phase with no cost of its own must not fall back on the guess's size of the whole.
             usual = usual._replace(cost=thresholds.flat() * usual.cost)
-        own, slopes = Extent.of(model, track, z[:, :n], costates, usual, tol, least_share, least)
+        own, slopes, variation = Extent.of(
+            model, track, z[:, :n], costates, usual, tol, least_share, least
+        )
         slopes = stages.join(slopes[:n], own.cost / duration, slopes[n:], own.cost)
         # Control bounds are kept exactly, so their scale needs no second thought.
         bounds = stages.join(own.state, duration, scales.control, 1.0) / stages.units
@@ -72,6 +77,7 @@ class Yardstick(NamedTuple):
             jnp.concatenate([bounds[stages.bounded]] * 2 + general),
             slopes * stages.units / scales.cost,
             own.cost / scales.cost,
+            jnp.maximum(variation, usual_cost) / scales.cost,
             outgrown,
         )
 
@@ -81,7 +87,19 @@ class Yardstick(NamedTuple):
         first = (rows[..., 0, :] for rows in (iterate.costates, iterate.duals, iterate.z))
         state, inequalities, slopes = map(jnp.ones_like, first)
         cost, equality = jnp.ones_like(stages.scales.cost), jnp.ones_like(iterate.multipliers)
-        return cls(state, equality, inequalities, slopes, cost, jnp.zeros_like(cost, bool))
+        return cls(state, equality, inequalities, slopes, cost, cost, jnp.zeros_like(cost, bool))
+
+    def dwarfs_cost(self, size: Array) -> Array:
+        """Multipliers do so when the dynamics imply a terminal equality, but the mesh does not."""
+        return size > _INFLATED * self.worth
+
+    @property
+    def for_errors(self) -> Array:
+        """The size that the mesh's effect on the cost is measured against.
+
+        Costates that magnify that effect must not magnify its measure too.
+        """
+        return jnp.where(self.dwarfs_cost(self.cost), self.worth, self.cost)
 
     def relative(self, values: Values) -> Values:
         """The constraints, each divided by its size."""

@@ -42,7 +42,7 @@ class StackView(Settings):
         causes = np.asarray(solved._causes)[..., 0]
         void = np.asarray(solved._causes)[:, Causes._fields.index("jump"), -1] > 0
         part, component, _ = map(np.asarray, solved._culprit)
-        for blamed in (component == INVALID, void, part > 0, causes.any(1)):
+        for blamed in (component == INVALID, void, (part > 0) & ~solution.success, causes.any(1)):
             if blamed.any():
                 k = int(blamed.argmax()) - skipped
                 if k < 0:

@@ -68,7 +68,7 @@ def measure(
     lost = jnp.abs(missed) + _forgone(stages, iterate, lin)
     # A cost that happens to be near zero is judged by its terms, and by how the states move it.
     size = jnp.maximum(jnp.abs(cost), 1e-2 * jnp.abs(whole).sum())
-    size = jnp.maximum(size, 1e-3 * yardstick.cost)
+    size = jnp.maximum(size, 1e-3 * yardstick.for_errors)
     gaps = jnp.abs(lin.values.inequalities)
     duals = iterate.duals if stages.push is None else jnp.abs(iterate.duals - stages.push)
     gap = jnp.sum(jnp.where(iterate.duals > gaps, duals * gaps, 0.0))
