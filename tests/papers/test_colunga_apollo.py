@@ -49,6 +49,15 @@ def test_modified_sweep_from_table_v(n_constraints):
     assert np.isnan(solution.details.conjugate_time) and np.isfinite(solution.details.K).all()
 
 
+def test_the_riccati_variables_do_not_hang_on_the_last_digits_of_the_costate():
+    """On three constraints H_uu ends at zero, so those digits set the control at the very end."""
+    first = solved(3)
+    guess = ocjax.Guess(costate=first.costates[0] * (1 + 1e-4), final_time=first.final_time)
+    second = ocjax.solve(models.apollo(3), ocjax.ModifiedSweep(), guess)
+    assert second.status == Status.success
+    np.testing.assert_allclose(second.details.s[0], first.details.s[0], rtol=1e-3)
+
+
 def test_successive_sweep_on_three_constraints():
     solution = ocjax.solve(models.apollo(3), ocjax.SuccessiveSweep(n_steps=400), TABLE_V)
     assert solution.status == Status.success

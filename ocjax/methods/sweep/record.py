@@ -5,6 +5,7 @@ The iteration lets dT stretch the whole flight. Here it moves only the end, as i
 whatever the method's integrator, and close in on a conjugate point.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from jax import Array, lax
 from ocjax.formulation.indirect.boundary import Boundary, pressed
 from ocjax.formulation.indirect.extremal import Extremal, switches
 from ocjax.formulation.indirect.hamiltonian import hamiltonian, rates, terminal_function
-from ocjax.formulation.indirect.minimiser import Arc, may_switch
+from ocjax.formulation.indirect.minimiser import Arc, follow, may_switch
 from ocjax.formulation.indirect.variations import symplectic_inverse, varied_step
 from ocjax.integrators.adaptive import Dopri5
 from ocjax.integrators.stepping import Pace, Stepper, Tried
@@ -25,6 +26,7 @@ from ocjax.numerics.curves import Curve
 from ocjax.numerics.linalg import largest
 
 _INTEGRATOR = Dopri5()
+_FADED = 0.5  # of H_uu a moment before the end
 
 
 class Record(NamedTuple):
@@ -58,7 +60,11 @@ def record(
     end, duration = knots[-1], knots[-1] - knots[0]
     path = Curve(knots, jnp.concatenate([extremal.ws / boundary.units, extremal.us], 2))
     smooth = end - _last_switch(boundary, extremal)
-    terminal, free_time = _terminal_rows(boundary, extremal), _time_is_free(boundary, extremal)
+    skipped, u_end = _last_moment(boundary, extremal, path)
+    terminal, free_time = (
+        _terminal_rows(boundary, extremal, u_end),
+        _time_is_free(boundary, extremal),
+    )
 
     def attempt(pace: Pace, last: _Swept, h: Array) -> Tried[_Swept]:
         t = end - pace.t
@@ -74,7 +80,7 @@ def record(
         too_long = ~short | newly & (h > thresholds.settled() * duration)
         return Tried(h, jnp.where(too_long, jnp.inf, ratio), lambda ok: select(ok, swept, last))
 
-    # Time counts from the end, so it resolves the brief swing of a control whose H_uu ends at zero.
+    # Time counts from the end, where the steps are shortest.
     span = thresholds.distinct() * duration
     stepper = Stepper(_INTEGRATOR, span, duration, _INTEGRATOR.usual_steps)
 
@@ -88,7 +94,8 @@ def record(
         return (pace, swept, going), jnp.where(going, swept.rows, jnp.nan)
 
     value = conjugate.at_end(transformation.variables(terminal, n), n)
-    first = Pace.first(duration), _Swept(terminal, value, jnp.full((), jnp.nan, float))
+    pace = Pace.first(duration)._replace(t=skipped)
+    first = pace, _Swept(terminal, value, jnp.full((), jnp.nan, float))
     to_go = jnp.append(duration * jnp.arange(1, n_steps) / n_steps, duration)
     (_, swept, _), rows = lax.scan(to_node, (*first, jnp.array(True)), to_go)
 
@@ -101,6 +108,25 @@ def record(
     x, nu = slice(n), slice(n, -1)
     blocks = R[:, x, x], R[:, x, nu], R[:, nu, nu], R[:, x, -1], R[:, nu, -1], R[:, -1, -1]
     return Record(n_integrations, n_sweeps, swept.conjugate_time, *blocks)
+
+
+def _last_moment(boundary: Boundary, extremal: Extremal, path: Curve) -> tuple[Array, Array]:
+    """How much of the end the sweep leaves out, and the control to take for the end.
+
+    If H_uu ends at zero, the costates' error alone sets the control in the last moment, and its
+    swing would change s by as much as s itself. The control of a moment earlier is the limit.
+    """
+    model, knots, u_end = boundary.model, extremal.knots, extremal.us[-1, -1]
+    moment = thresholds.distinct() * (knots[-1] - knots[0])
+    t = knots[-1] - moment
+    w, u = jnp.split(path(t), [boundary.units.size])
+    w *= boundary.units
+    u = follow(model, boundary.scales, t, w, Arc(u, extremal.held[-1]))
+    points = map(jnp.stack, zip((t, w, u), (knots[-1], extremal.ws[-1, -1], u_end)))
+    bends = jax.vmap(jax.hessian(partial(hamiltonian, model), 2))(*points)
+    before, at_end = jnp.abs(jnp.diagonal(bends, 0, 1, 2))
+    fades = jnp.any(at_end < _FADED * before)
+    return jnp.where(fades, moment, 0.0), jnp.where(fades, u, u_end)
 
 
 def _last_switch(boundary: Boundary, extremal: Extremal) -> Array:
@@ -122,9 +148,9 @@ def _row_error(rows: Array, backward: Array, error: Array) -> Array:
     return largest(miss / (1 + jnp.max(jnp.abs(moved), 1, keepdims=True)))
 
 
-def _terminal_rows(boundary: Boundary, extremal: Extremal) -> Array:
+def _terminal_rows(boundary: Boundary, extremal: Extremal, u: Array) -> Array:
     """The transformation at the end, (50)."""
-    model, w, u, t = boundary.model, extremal.ws[-1, -1], extremal.us[-1, -1], extremal.knots[-1]
+    model, w, t = boundary.model, extremal.ws[-1, -1], extremal.knots[-1]
     rate, _ = rates(model, t, w, u)
 
     def conditions(change: Array) -> Array:
