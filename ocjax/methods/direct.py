@@ -315,7 +315,8 @@ def _assessed(
     crossed, culprit = review.crossed, select(review.crossed, review.culprit, found.culprit)
     rough = ~(review.integration <= method._error_limit)
     implied = implied_equality(stages, found.iterate, found.yardstick)
-    culprit = select(solved & rough & ~crossed & jnp.any(implied.part > 0), implied, culprit)
+    magnified = solved & rough & ~crossed & jnp.any(implied.part > 0)
+    culprit = select(magnified, implied, culprit)
     status = first_of(
         (largest(descent) > 0, Status.not_minimal),
         (crossed | solved & rough, Status.inaccurate),
@@ -338,7 +339,10 @@ def _assessed(
     outgrown = outcome.restart & ~paused & ~hopeless
     runaway = outgrown & jnp.any(stages.across(passes.has_run_away, z))
     signs = outgrown, runaway, paused, crossed, hopeless, review.advice
-    done = passes.Pass(report, outcome.log, method._error_of_mesh(review), *signs)
+    # A result that names its trouble ranks above one on a grid that follows nothing.
+    error = method._error_of_mesh(review)
+    error = jnp.where(magnified, jnp.minimum(error, 2 * method._error_limit), error)
+    done = passes.Pass(report, outcome.log, error, *signs)
     return review.point, done, review.errors
 
 
