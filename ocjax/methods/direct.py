@@ -311,10 +311,13 @@ def _assessed(
     z = found.iterate.z
     point = Point(found.iterate, found.cost, found.slacks, stages.scales, stages.mesh, stages.arcs)
     aim = method._limits(model).aim
-    review = for_model(method._scheme, model).review(stages, point, found.yardstick, solved, aim)
+    # Short of a solution, multipliers may be huge only because the constraints cannot be met.
+    own = found.yardstick
+    yardstick = own._replace(worth=jnp.where(solved, own.worth, own.cost))
+    review = for_model(method._scheme, model).review(stages, point, yardstick, solved, aim)
     crossed, culprit = review.crossed, select(review.crossed, review.culprit, found.culprit)
     rough = ~(review.integration <= method._error_limit)
-    implied = implied_equality(stages, found.iterate, found.yardstick)
+    implied = implied_equality(stages, found.iterate, yardstick)
     magnified = solved & rough & ~crossed & jnp.any(implied.part > 0)
     culprit = select(magnified, implied, culprit)
     status = first_of(
