@@ -12,6 +12,7 @@ from ocjax.analysis.verify import verify
 from ocjax.batch import batch
 from ocjax.continuation import continuation
 from ocjax.files import load, save
+from ocjax.free import Free
 from ocjax.guess import Guess
 from ocjax.integrators.adaptive import Dopri5, Dopri8, Nystrom
 from ocjax.integrators.explicit import RK4, Euler
@@ -26,7 +27,7 @@ from ocjax.multistart import multistart
 from ocjax.numerics.newton_flow import NewtonFlow
 from ocjax.numerics.roots import LevenbergMarquardt, Newton
 from ocjax.phases import MultiphaseProblem, Phase
-from ocjax.problem import DiscreteProblem, Free, Integral, Problem
+from ocjax.problem import DiscreteProblem, Integral, Problem
 from ocjax.refine import refine
 from ocjax.solution import Solution
 from ocjax.solve import solve

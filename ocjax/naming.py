@@ -13,18 +13,13 @@ from jax import Array
 from ocjax import inputs
 from ocjax.compile import mutable
 from ocjax.compile.recent import Recent
+from ocjax.free import map_free
 from ocjax.guess import Guess
 from ocjax.inputs import Function, Sealed
 from ocjax.numerics.curves import polyline
 from ocjax.phases import MultiphaseProblem, Phase, in_phase
-from ocjax.problem import (
-    SIGNATURES,
-    BaseProblem,
-    map_free,
-    size_of_state,
-    state_vector,
-    structure_of,
-)
+from ocjax.problem import SIGNATURES, BaseProblem
+from ocjax.state import size_of_state, state_vector, structure_of
 from ocjax.structure import Structure, as_arrays, concatenated, is_named, leaves_of
 
 T = TypeVar("T")

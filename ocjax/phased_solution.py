@@ -13,9 +13,10 @@ from jax import Array
 
 from ocjax import inputs
 from ocjax.columns import checked_times, columns
+from ocjax.free import with_values
 from ocjax.inputs import Sealed
 from ocjax.phases import MultiphaseProblem
-from ocjax.problem import check_problem, with_values
+from ocjax.problem import check_problem
 from ocjax.solution import History, Residuals, Solution, check_solution, status_names
 from ocjax.status import Status
 from ocjax.structure import Structure, split_all

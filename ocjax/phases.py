@@ -11,16 +11,9 @@ import numpy as np
 
 from ocjax import inputs
 from ocjax.display import described
-from ocjax.problem import (
-    SIGNATURES,
-    Free,
-    Integral,
-    Posed,
-    as_args,
-    as_initial_state,
-    as_integrals,
-    as_state_bounds,
-)
+from ocjax.free import Free, as_args
+from ocjax.problem import SIGNATURES, Integral, Posed, as_integrals
+from ocjax.state import as_initial_state, as_state_bounds
 
 
 class Phase(eqx.Module):

@@ -6,22 +6,14 @@ from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ocjax import inputs
 from ocjax.display import called, described
-from ocjax.structure import (
-    Leaf,
-    Structure,
-    as_arrays,
-    concatenated,
-    is_named,
-    leaves_of,
-    map_leaves,
-)
+from ocjax.free import Free, Unit, as_args
+from ocjax.state import as_initial_state, as_state_bounds, size_of_state, structure_of
+from ocjax.structure import is_named
 
 SIGNATURES = {
     "dynamics": "(t, x, u, args)",
@@ -38,42 +30,6 @@ SIGNATURES = {
     "control_law": "(t, x, costate, args)",
     "jump": "(t, x, args)",
 }
-
-
-class Free(Leaf):
-    """A time, an initial state or a part of `args`, for the solver to choose.
-
-    Arguments:
-        `guess`: where the search starts.
-        `lower`, `upper`: scalars, or shaped like the guess. Where they are equal it is fixed.
-
-    Example::
-
-        args = {"mass": 2.0, "stiffness": ocjax.Free(1.0, lower=0.1)}
-    """
-
-    guess: Array
-    lower: Array
-    upper: Array
-
-    def __init__(self, guess: Any, lower: Any = -math.inf, upper: Any = math.inf) -> None:
-        if is_named(guess):  # which a problem turns into a `Free` for each leaf
-            self.guess = as_arrays("the guess of Free", guess)
-            structure = Structure.of(self.guess)
-            bounds = structure.bounds("Free", (lower, upper))
-            self.lower, self.upper = inputs.as_bounds("Free", bounds, structure.size)
-            return
-        self.guess = inputs.as_array("the guess of Free", guess)
-        shape = self.guess.shape
-        if len(shape) > 1:  # whose bounds are kept as vectors too
-            lower, upper = (_raveled(bound, shape) for bound in (lower, upper))
-        self.lower, self.upper = inputs.as_bounds("Free", (lower, upper), self.guess.size)
-        if not shape:
-            self.lower = inputs.as_scalar("lower", self.lower, finite=False)
-            self.upper = inputs.as_scalar("upper", self.upper, finite=False)
-
-    def __repr__(self) -> str:
-        return called("Free", self.guess, self.lower, self.upper)
 
 
 class Integral(eqx.Module):
@@ -104,7 +60,7 @@ class Integral(eqx.Module):
         return called("Integral", self.integrand, self.lower, self.upper)
 
 
-class Posed(eqx.Module):
+class Posed(Unit):
     """Any kind of problem."""
 
     def replace(self, **changes: Any) -> Self:
@@ -113,119 +69,6 @@ class Posed(eqx.Module):
 
     def __repr__(self) -> str:
         return described(self)
-
-
-def _is_unit(node: Any) -> bool:
-    """A problem that is kept in `args` is data, and what is free in it is no parameter."""
-    return isinstance(node, Free | Posed)
-
-
-def free_parts(args: Any) -> dict[str, Free]:
-    """Each `Free` in `args`, in order, by the name that messages give it."""
-    leaves = jax.tree.leaves_with_path(args, _is_unit)
-    named = ((f"args{jax.tree_util.keystr(path)}", leaf) for path, leaf in leaves)
-    return {name: leaf for name, leaf in named if isinstance(leaf, Free)}
-
-
-def map_free(fn: Callable[[Free], Any], args: Any) -> Any:
-    """`args`, with `fn` applied to each of its `free_parts` in turn."""
-    return jax.tree.map(lambda a: fn(a) if isinstance(a, Free) else a, args, is_leaf=_is_unit)
-
-
-def with_values(args: Any, values: Array) -> Any:
-    """`args`, with each `Free` replaced by its share of the last axis of `values`."""
-    used, batch = 0, values.shape[:-1]
-
-    def replaced(leaf: Free) -> Array:
-        nonlocal used
-        shape = leaf.guess.shape[len(batch) :]
-        used += math.prod(shape)
-        return values[..., used - math.prod(shape) : used].reshape((*batch, *shape))
-
-    return map_free(replaced, args)
-
-
-def _raveled(bound: Any, shape: tuple[int, ...]) -> Any:
-    if bound is None:
-        return None
-    array = inputs.as_array("a bound of Free", bound, finite=False)
-    with jax.ensure_compile_time_eval():
-        return array.ravel() if array.shape == shape else array
-
-
-def leaf_by_leaf(value: Any) -> Any:
-    """A `Free` of named leaves as a tree of them; anything else as it is."""
-    if not isinstance(value, Free) or not is_named(value.guess):
-        return value
-    structure = Structure.of(value.guess)
-    with jax.ensure_compile_time_eval():
-        sides = (jnp.broadcast_to(side, structure.size) for side in (value.lower, value.upper))
-        return jax.tree.map(Free, value.guess, *map(structure.split, sides))
-
-
-def as_args(args: Any) -> Any:
-    """`args` in regular form."""
-    return inputs.as_parameters(map_free(leaf_by_leaf, args))
-
-
-def as_initial_state(x0: Any) -> Any:
-    """A vector that is not empty, or a `Free` of one; or a tree of arrays and `Free`s."""
-
-    def leaf(name: str, value: Any) -> Any:
-        label = f"leaf {name!r} of initial_state"
-        return value if isinstance(value, Free) else inputs.as_array(label, value)
-
-    if is_named(x0 := leaf_by_leaf(x0)):
-        x0 = map_leaves(leaf, x0)
-    elif not isinstance(x0, Free):
-        x0 = inputs.as_vector("initial_state", x0)
-    elif x0.guess.ndim > 1:
-        x0 = Free(inputs.as_vector("initial_state", x0.guess), x0.lower, x0.upper)
-    if size_of_state(x0) == 0:
-        raise ValueError("initial_state is empty; expected at least one state")
-    return x0
-
-
-def size_of_state(x0: Any) -> int:
-    """The number of its elements."""
-    if is_named(x0):
-        return sum(map(size_of_state, leaves_of(x0).values()))
-    return (x0.guess if isinstance(x0, Free) else x0).size
-
-
-def structure_of(x0: Any) -> Structure | None:
-    """Of an initial state; None for a vector."""
-    return Structure.of(map_free(lambda free: free.guess, x0)) if is_named(x0) else None
-
-
-def state_vector(x0: Any) -> Any:
-    """An initial state as a vector, or a `Free` of one."""
-    if not is_named(x0):
-        return x0
-    leaves = leaves_of(x0).values()
-    if not any(isinstance(leaf, Free) for leaf in leaves):
-        return concatenated(leaves)
-
-    def columns(leaf: Any) -> tuple[Array, ...]:
-        if not isinstance(leaf, Free):
-            return leaf, leaf, leaf
-        with jax.ensure_compile_time_eval():
-            sides = (jnp.broadcast_to(a, leaf.guess.size) for a in (leaf.lower, leaf.upper))
-            return leaf.guess, *sides
-
-    return Free(*map(concatenated, zip(*map(columns, leaves))))
-
-
-def as_state_bounds(bounds: Any, size: int | None) -> tuple[Any, Any]:
-    """A side with named leaves keeps them."""
-    if not isinstance(bounds, list | tuple) or len(bounds) != 2 or not any(map(is_named, bounds)):
-        return inputs.as_bounds("state_bounds", bounds, size)
-    plain = inputs.as_bounds("state_bounds", [None if is_named(a) else a for a in bounds], size)
-    lower, upper = (
-        as_arrays("state_bounds", side, finite=False) if is_named(side) else vector
-        for side, vector in zip(bounds, plain)
-    )
-    return lower, upper
 
 
 class BaseProblem(Posed):

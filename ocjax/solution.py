@@ -12,11 +12,11 @@ from jax import Array
 
 from ocjax import messages
 from ocjax.columns import checked_times, columns
+from ocjax.free import with_values
 from ocjax.inputs import Sealed
 from ocjax.numerics.autodiff import nan_unless, within
 from ocjax.numerics.curves import Curve
 from ocjax.numerics.settings import Settings
-from ocjax.problem import with_values
 from ocjax.status import Culprit, Status
 from ocjax.structure import Structure, join_all, split_all
 

@@ -18,11 +18,12 @@ from ocjax.formulation.phases.composition import padded
 from ocjax.formulation.phases.statement import stated_phases
 from ocjax.formulation.statement import Statement, stated
 from ocjax.formulation.tracing import trace, trace_now
+from ocjax.free import map_free
 from ocjax.integrators.explicit import RK4, Integrator
 from ocjax.naming import Naming, on_vectors, vectors
 from ocjax.numerics.settings import Settings
 from ocjax.phases import MultiphaseProblem, in_phase
-from ocjax.problem import SIGNATURES, DiscreteProblem, Problem, check_problem, map_free
+from ocjax.problem import SIGNATURES, DiscreteProblem, Problem, check_problem
 from ocjax.structure import Structure, split_all
 
 _DEFAULT_STEPS = 1000

@@ -10,10 +10,11 @@ import numpy as np
 import optax
 
 from ocjax.files.kinds import KINDS, Record, fields_of
+from ocjax.free import Free
 from ocjax.inputs import Function, Sealed
 from ocjax.methods.gradient import Optax
 from ocjax.numerics.settings import Settings
-from ocjax.problem import Free, Posed
+from ocjax.problem import Posed
 from ocjax.solution import Solution
 from ocjax.status import Status
 from ocjax.structure import Structure

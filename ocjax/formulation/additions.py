@@ -18,8 +18,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ocjax.free import Free, free_parts, map_free
 from ocjax.numerics.settings import Settings
-from ocjax.problem import SIGNATURES, DiscreteProblem, Free, Problem, free_parts, map_free
+from ocjax.problem import SIGNATURES, DiscreteProblem, Problem
 
 BOUNDARY = frozenset({"boundary_cost", "boundary_equality", "boundary_inequality"})
 _OPEN = frozenset({"free initial_state"})

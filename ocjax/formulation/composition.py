@@ -9,7 +9,8 @@ from jax import Array
 
 from ocjax.formulation.additions import Additions, Blocks
 from ocjax.formulation.tracing import Traced, trace
-from ocjax.problem import SIGNATURES, DiscreteProblem, with_values
+from ocjax.free import with_values
+from ocjax.problem import SIGNATURES, DiscreteProblem
 
 
 class Composed(NamedTuple):

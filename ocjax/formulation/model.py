@@ -11,7 +11,8 @@ from jax import Array, lax
 
 from ocjax.formulation.additions import Additions
 from ocjax.formulation.statement import Data, Functions, stated
-from ocjax.problem import DiscreteProblem, Free, Problem
+from ocjax.free import Free
+from ocjax.problem import DiscreteProblem, Problem
 
 T = TypeVar("T")
 Bounds = tuple[Array, Array]

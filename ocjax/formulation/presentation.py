@@ -11,10 +11,10 @@ from ocjax.compile import kernel
 from ocjax.formulation.additions import Additions, Blocks
 from ocjax.formulation.composition import own_costate
 from ocjax.formulation.statement import Statement
+from ocjax.free import free_parts
 from ocjax.numerics.autodiff import within
 from ocjax.numerics.curves import Curve
 from ocjax.numerics.settings import Settings
-from ocjax.problem import free_parts
 from ocjax.solution import Curves, InequalityMultipliers, Legend, Solution, Trajectory, Whole
 
 

@@ -19,9 +19,10 @@ from ocjax.compile.recent import Recent
 from ocjax.formulation.additions import Additions, features_of
 from ocjax.formulation.composition import composed
 from ocjax.formulation.tracing import Traced, trace
+from ocjax.free import Free, free_parts
 from ocjax.inputs import Sealed
 from ocjax.numerics.settings import Settings
-from ocjax.problem import SIGNATURES, DiscreteProblem, Free, Problem, check_problem, free_parts
+from ocjax.problem import SIGNATURES, DiscreteProblem, Problem, check_problem
 
 ALONG = "dynamics", "running_cost", "path_inequality", "path_equality"
 

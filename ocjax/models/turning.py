@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ocjax.free import Free
 from ocjax.guess import Guess
 from ocjax.models.common import elapsed_time, miss_of_target
-from ocjax.problem import Free, Problem
+from ocjax.problem import Problem
 
 
 def _boat(t: Array, x: Array, u: Array, args: Any) -> Array:

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ocjax.formulation.model import box, near_zero
-from ocjax.problem import DiscreteProblem, Free, Problem
+from ocjax.free import Free
+from ocjax.problem import DiscreteProblem, Problem
 
 
 def moved(problem: Problem, t: Array, planned_end: Array, shrinking: bool) -> Problem:

@@ -15,12 +15,13 @@ from jax import Array
 from ocjax import inputs
 from ocjax.formulation.model import box
 from ocjax.formulation.start import sampled
+from ocjax.free import Free
 from ocjax.guess import Guess
 from ocjax.methods.running import Names
 from ocjax.mpc.horizon import flat
 from ocjax.numerics.curves import Curve
 from ocjax.numerics.settings import Settings
-from ocjax.problem import DiscreteProblem, Free
+from ocjax.problem import DiscreteProblem
 from ocjax.solution import Curves, Solution, Trajectory
 from ocjax.status import Culprit
 

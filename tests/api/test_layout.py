@@ -13,6 +13,7 @@ LAYERS = [
     {"numerics"},
     {"integrators"},
     {"inputs", "structure", "display"},
+    {"free", "state"},
     {"status", "problem", "guess", "solution", "messages", "phases", "phased_solution", "columns"},
     {"naming"},
     {"formulation"},

@@ -9,8 +9,9 @@ from jax import Array
 
 from ocjax.formulation.additions import fixed
 from ocjax.formulation.tracing import trace
+from ocjax.free import Free, map_free
 from ocjax.phases import MultiphaseProblem, end_of, in_phase
-from ocjax.problem import SIGNATURES, Free, Problem, map_free
+from ocjax.problem import SIGNATURES, Problem
 
 _KEPT = (
     "dynamics n_controls running_cost terminal_cost terminal_equality control_bounds state_bounds"

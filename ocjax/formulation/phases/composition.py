@@ -15,8 +15,9 @@ from jax import Array
 from ocjax.formulation.additions import Blocks
 from ocjax.formulation.phases.layout import Layout
 from ocjax.formulation.tracing import Traced, trace
+from ocjax.free import with_values
 from ocjax.phases import MultiphaseProblem, Phase
-from ocjax.problem import SIGNATURES, with_values
+from ocjax.problem import SIGNATURES
 
 
 def padded(vector: Array, size: int, value: Any = 0.0) -> Array:

@@ -21,8 +21,8 @@ from ocjax.formulation.model import (
 )
 from ocjax.formulation.phases.composition import padded
 from ocjax.formulation.phases.layout import Layout
+from ocjax.free import Free
 from ocjax.inputs import Sealed
-from ocjax.problem import Free
 
 Range = tuple[Array, Bounds]
 

@@ -19,6 +19,7 @@ from ocjax.formulation.phases.statement import PhaseNames
 from ocjax.formulation.presentation import numbered, state_labels
 from ocjax.formulation.statement import Statement, remembered
 from ocjax.formulation.tracing import Traced
+from ocjax.free import free_parts, with_values
 from ocjax.inputs import Sealed
 from ocjax.numerics import thresholds
 from ocjax.numerics.autodiff import moving_as, spoilt_by
@@ -26,7 +27,6 @@ from ocjax.numerics.curves import Curve, listed
 from ocjax.numerics.polynomials import gauss
 from ocjax.numerics.settings import Settings
 from ocjax.phased_solution import MultiphaseSolution
-from ocjax.problem import free_parts, with_values
 from ocjax.solution import Curves, Legend, Solution, Trajectory, Whole
 from ocjax.status import Culprit, Status, converged, first_of
 

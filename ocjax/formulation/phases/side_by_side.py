@@ -23,10 +23,11 @@ from ocjax.formulation.phases.statement import PhaseNames, solved_phases
 from ocjax.formulation.start import Earlier
 from ocjax.formulation.statement import Statement
 from ocjax.formulation.tracing import trace
+from ocjax.free import Free
 from ocjax.numerics.curves import polyline
 from ocjax.phased_solution import MultiphaseSolution
 from ocjax.phases import MultiphaseProblem, Phase, end_of
-from ocjax.problem import SIGNATURES, Free, Integral, Problem
+from ocjax.problem import SIGNATURES, Integral, Problem
 from ocjax.solution import Curves, Solution
 
 _N_SAMPLES = 201  # of a direct solution, for a start

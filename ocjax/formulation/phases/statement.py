@@ -24,10 +24,11 @@ from ocjax.formulation.statement import (
     remembered,
 )
 from ocjax.formulation.tracing import Traced, trace
+from ocjax.free import Free, free_parts, map_free
 from ocjax.inputs import Sealed
 from ocjax.numerics.settings import Settings
 from ocjax.phases import MultiphaseProblem, Phase, end_of, in_phase
-from ocjax.problem import SIGNATURES, Free, free_parts, map_free
+from ocjax.problem import SIGNATURES
 
 _INSTANT = Phase(dynamics=lambda t, x, u, args: jnp.zeros_like(x), n_controls=0)
 
