@@ -5,7 +5,7 @@ import math
 import operator
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -18,12 +18,21 @@ from ocjax.compile.context import is_traced
 from ocjax.compile.mutable import holds_mutable_numbers
 from ocjax.compile.snapshot import Identity
 
+T = TypeVar("T")
+
 MAX_STEPS = 2_000_000
 
 
 def known(value: Any) -> np.ndarray | None:
     """The value as a NumPy array, or None while it is being traced."""
     return None if is_traced(value) else np.asarray(value)
+
+
+def unchecked_copy(module: T, **changes: Any) -> T:
+    """A copy that passes by the constructor, whose checks take longer than a small solve."""
+    changed = object.__new__(type(module))
+    vars(changed).update(vars(module), **changes)
+    return changed
 
 
 def as_array(name: str, value: Any, *, finite: bool = True) -> Array:

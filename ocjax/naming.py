@@ -1,6 +1,5 @@
 """Between named states and vectors. Each entry point converts, so nothing inside meets a name."""
 
-import copy
 import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -12,10 +11,11 @@ from jax import Array
 
 from ocjax import inputs
 from ocjax.compile import mutable
+from ocjax.compile.context import at_top
 from ocjax.compile.recent import Recent
 from ocjax.free import map_free
 from ocjax.guess import Guess
-from ocjax.inputs import Function, Sealed
+from ocjax.inputs import Function, Sealed, unchecked_copy
 from ocjax.numerics.curves import polyline
 from ocjax.phases import MultiphaseProblem, Phase, in_phase
 from ocjax.problem import SIGNATURES, BaseProblem
@@ -25,12 +25,19 @@ from ocjax.structure import Structure, as_arrays, concatenated, is_named, leaves
 T = TypeVar("T")
 
 _STATES = {"x", "x0", "xf", "costate"}  # among the arguments in `SIGNATURES`
+_AT_THE_ENDS = tuple(name for name in SIGNATURES if name.startswith("boundary"))
+_WITHIN = tuple(name for name in SIGNATURES if name not in (*_AT_THE_ENDS, "jump"))
 _Structures = tuple[Structure | None, ...]
 _after_jumps: Recent[_Structures] = Recent()
 
 
-class _OnVectors(eqx.Module):
-    """A user's function of named states, as a function of vectors."""
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _OnVectors:
+    """A user's function of named states, as a function of vectors.
+
+    Every solve makes several, and an equinox module takes twenty times as long to make.
+    """
 
     fn: Any
     name: str = eqx.field(static=True)
@@ -60,31 +67,33 @@ def on_vectors(
     return Function.of(_OnVectors(fn, name, signature, given, returned))
 
 
-def _with(module: T, **changes: Any) -> T:
-    """A copy, without the checks, which would take longer than a small solve."""
-    changed = copy.copy(module)
-    for name, value in changes.items():
-        object.__setattr__(changed, name, value)
-    return changed
+def _bounds(structure: Structure, bounds: Any) -> tuple[Array, Array]:
+    joined = structure.bounds("state_bounds", bounds)
+    return inputs.as_bounds("state_bounds", joined, structure.size)
+
+
+_bounds_quickly = jax.jit(_bounds)  # which passes by the checks of their values
 
 
 def _stretch_on_vectors(own: T, structure: Structure | None) -> T:
     """A problem or a phase, but for its start and its `boundary_*` functions."""
     if structure is None:
         return own
-    given, changes = (structure, structure), {}
-    for name, signature in SIGNATURES.items():
-        if name != "jump" and not name.startswith("boundary") and getattr(own, name, None):
+    fields, given, changes = vars(own), (structure, structure), {}
+    for name in _WITHIN:
+        if fn := fields.get(name):
             returned = structure if name in ("dynamics", "step") else None
-            changes[name] = on_vectors(name, getattr(own, name), signature, given, returned)
-    if integrals := getattr(own, "integrals", ()):
+            changes[name] = on_vectors(name, fn, SIGNATURES[name], given, returned)
+    if integrals := fields.get("integrals"):
         wrap = lambda fn: on_vectors("integrand", fn, SIGNATURES["running_cost"], given)
-        changes["integrals"] = tuple(_with(a, integrand=wrap(a.integrand)) for a in integrals)
-    if (bounds := getattr(own, "state_bounds")) is not None:  # noqa: B009
-        bounds = structure.bounds("state_bounds", bounds)
-        changes["state_bounds"] = inputs.as_bounds("state_bounds", bounds, structure.size)
-    names = inputs.as_names("state_names", getattr(own, "state_names"), structure.size)  # noqa: B009
-    return _with(own, **changes, state_names=names or structure.labels)
+        changes["integrals"] = tuple(
+            unchecked_copy(a, integrand=wrap(a.integrand)) for a in integrals
+        )
+    if (bounds := fields["state_bounds"]) is not None:
+        checked = isinstance(own, BaseProblem) and at_top()  # a phase knows no structure
+        changes["state_bounds"] = (_bounds_quickly if checked else _bounds)(structure, bounds)
+    names = inputs.as_names("state_names", fields["state_names"], structure.size)
+    return unchecked_copy(own, **changes, state_names=names or structure.labels)
 
 
 def _structures(problem: MultiphaseProblem) -> _Structures:
@@ -127,7 +136,7 @@ def _phase_on_vectors(
         if own is None and any(map(is_named, phase.state_bounds or ())):
             raise TypeError("state_bounds has named leaves, but the state is a vector")
         jump = on_vectors("jump", phase.jump, SIGNATURES["jump"], (before,), own)
-        return _with(_stretch_on_vectors(phase, own), jump=jump)
+        return unchecked_copy(_stretch_on_vectors(phase, own), jump=jump)
 
 
 class Naming(NamedTuple):
@@ -162,7 +171,7 @@ class Naming(NamedTuple):
         if is_named(costate):
             join = lambda own: structure.joined("the guess's costate", own, spread=True)
             costate = _mapped(join, batch)(costate)
-        return _with(guess, state=state, costate=costate)
+        return unchecked_copy(guess, state=state, costate=costate)
 
     def solution(self, solution: T) -> T:
         """With its states in their structure."""
@@ -190,14 +199,15 @@ def vectors(problem: T) -> tuple[T, Naming]:
         if not any(found) and not any(map(is_named, bounds)):
             return problem, naming
         phases = tuple(_phase_on_vectors(k, *row) for k, row in enumerate(rows))
-        flat = _with(problem, phases=phases)
+        flat = unchecked_copy(problem, phases=phases)
     else:
         return problem, Naming()
     ends, changes = (first, naming.structures[-1]), {}
-    for name in (field.name for field in dataclasses.fields(flat)):  # type: ignore
-        if name.startswith("boundary"):
-            changes[name] = on_vectors(name, getattr(flat, name), SIGNATURES[name], ends)
-    return _with(flat, **changes, initial_state=state_vector(problem.initial_state)), naming  # type: ignore
+    for name in _AT_THE_ENDS:
+        if fn := vars(flat).get(name):
+            changes[name] = on_vectors(name, fn, SIGNATURES[name], ends)
+    start = state_vector(problem.initial_state)
+    return unchecked_copy(flat, **changes, initial_state=start), naming  # type: ignore
 
 
 class _GuessOnVectors(eqx.Module):

@@ -1,6 +1,5 @@
 """What a method returns for a `MultiphaseProblem`."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -91,7 +90,7 @@ class MultiphaseSolution(eqx.Module):
 
     def _in(self, structure: tuple[Structure | None, ...] | None) -> "MultiphaseSolution":
         """With each phase's states in its structure, or all as vectors."""
-        return dataclasses.replace(self, _structure=structure)
+        return inputs.unchecked_copy(self, _structure=structure)
 
     def _spanning(self, name: str, t: Any) -> Any:
         t, phases = jnp.asarray(t, self.cost.dtype), self._in(None).phases

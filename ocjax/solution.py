@@ -1,6 +1,5 @@
 """What every method returns."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,7 +12,7 @@ from jax import Array
 from ocjax import messages
 from ocjax.columns import checked_times, columns
 from ocjax.free import with_values
-from ocjax.inputs import Sealed
+from ocjax.inputs import Sealed, unchecked_copy
 from ocjax.numerics.autodiff import nan_unless, within
 from ocjax.numerics.curves import Curve
 from ocjax.numerics.settings import Settings
@@ -239,7 +238,7 @@ class Solution(eqx.Module):
         rows = rows if self._structure is None else join_all(self._structure, *rows)
         xs, costates, bounds = rows if structure is None else split_all(structure, *rows)
         duals = duals and duals._replace(state_bounds=bounds)
-        return dataclasses.replace(
+        return unchecked_copy(
             self, xs=xs, costates=costates, inequality_multipliers=duals, _structure=structure
         )
 

@@ -1,6 +1,5 @@
 """Check the guess that an entry point is given, and turn it into arrays."""
 
-import copy
 import functools
 import warnings
 from typing import Any
@@ -16,7 +15,7 @@ from ocjax.formulation.phases.start import Allotment, Guesses, shared_out
 from ocjax.formulation.start import Earlier
 from ocjax.formulation.tracing import trace_now
 from ocjax.guess import Guess
-from ocjax.inputs import Sealed
+from ocjax.inputs import Sealed, unchecked_copy
 from ocjax.phased_solution import MultiphaseSolution
 from ocjax.phases import in_phase
 from ocjax.solution import Solution
@@ -38,12 +37,11 @@ def checked_guess(guess: Any, n_states: int, n_controls: int) -> Guess | Earlier
         raise TypeError("the guess has phases, and the problem has none; pass solution.phases[k]")
     if not isinstance(guess, Guess):
         raise TypeError(f"guess must be a Guess or a Solution; got {guess!r}")
-    guess = copy.copy(guess)
     for name, size in (("control", n_controls), ("state", n_states)):
         if callable(fn := getattr(guess, name)):
             fn = fn.open() if isinstance(fn, Sealed) else fn
             sample = _kept_guess_function if is_self_contained(fn) else _guess_function
-            object.__setattr__(guess, name, sample(name, fn, size, jnp.result_type(float)))
+            guess = unchecked_copy(guess, **{name: sample(name, fn, size, jnp.result_type(float))})
     return guess
 
 

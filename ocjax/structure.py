@@ -4,8 +4,10 @@ The vector holds the leaves in JAX's order, which sorts a dict's keys. Values ar
 structure by the names of their leaves, so a dict can stand for a module.
 """
 
+import functools
 import math
 from collections.abc import Callable, Iterable
+from types import ModuleType
 from typing import Any
 
 import equinox as eqx
@@ -15,6 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from ocjax import inputs
+from ocjax.compile.context import at_top
 from ocjax.numerics.settings import Settings
 
 
@@ -63,13 +66,21 @@ def as_arrays(label: str, tree: Any, *, finite: bool = True) -> Any:
 def concatenated(parts: Iterable[Any], batch: tuple[int, ...] = ()) -> Array:
     """Each raveled behind its `batch` axes, and joined. Known values stay known under `jit`."""
     parts = list(parts)
+    if at_top() and all(isinstance(part, Array) for part in parts):
+        return _joined_quickly(parts, batch)  # in far less time than `device_put` takes
     known = [inputs.known(part) for part in parts]
-    flat = lambda a: a.reshape(*batch, math.prod(a.shape[len(batch) :]))
     if any(part is None for part in known):
-        return jnp.concatenate([flat(jnp.asarray(part, float)) for part in parts], -1)
+        return _joined(parts, batch)
     with jax.ensure_compile_time_eval():
-        whole = np.concatenate([flat(part) for part in known], -1)
-        return jax.device_put(whole.astype(jnp.result_type(float)))
+        return jax.device_put(_joined(known, batch, np))
+
+
+def _joined(parts: list[Any], batch: tuple[int, ...], numpy: ModuleType = jnp) -> Any:
+    flat = lambda a: a.reshape(*batch, math.prod(a.shape[len(batch) :]))
+    return numpy.concatenate([flat(numpy.asarray(a, jnp.result_type(float))) for a in parts], -1)
+
+
+_joined_quickly = jax.jit(_joined, static_argnums=1)
 
 
 def _broadcast(value: Any, shape: tuple[int, ...]) -> Any:
@@ -98,11 +109,7 @@ class Structure(Settings):
     @property
     def labels(self) -> tuple[str, ...]:
         """A name for each element of the vector."""
-        return tuple(
-            name + "".join(f"[{i}]" for i in index)
-            for name, shape in zip(self.names, self.shapes)
-            for index in np.ndindex(shape)
-        )
+        return _labels(self.names, self.shapes)
 
     def split(self, rows: Array) -> Any:
         """The tree, from the last axis of `rows`."""
@@ -152,6 +159,15 @@ class Structure(Settings):
                 if crossed:
                     raise ValueError(f"{label} has crossed bounds for {name!r}")
         return lower, upper
+
+
+@functools.lru_cache
+def _labels(names: tuple[str, ...], shapes: tuple[tuple[int, ...], ...]) -> tuple[str, ...]:
+    return tuple(
+        name + "".join(f"[{i}]" for i in index)
+        for name, shape in zip(names, shapes)
+        for index in np.ndindex(shape)
+    )
 
 
 def _as_numbers(label: str, value: Any) -> Any:

@@ -1,6 +1,5 @@
 """The start of each phase, from guesses of any kind. What a phase lacks runs on from the last."""
 
-import copy
 import dataclasses
 import functools
 from typing import NamedTuple
@@ -26,6 +25,7 @@ from ocjax.formulation.start import (
     with_additions,
 )
 from ocjax.guess import Guess
+from ocjax.inputs import unchecked_copy
 from ocjax.numerics.curves import Curve, polyline, steps
 from ocjax.numerics.settings import Settings
 from ocjax.phases import in_phase
@@ -57,10 +57,8 @@ def shared_out(guess: Guess | None, outlines: tuple[Outline, ...]) -> list[Guess
 
     @functools.cache
     def part(controlled: bool, last: bool) -> Guess:
-        new = copy.copy(guess)
-        for name, kept in ("control", controlled), ("final_time", last):
-            object.__setattr__(new, name, getattr(guess, name) if kept else None)
-        return new
+        control, end = guess.control if controlled else None, guess.final_time if last else None
+        return unchecked_copy(guess, control=control, final_time=end)
 
     return [part(o.n_controls > 0, k == len(outlines) - 1) for k, o in enumerate(outlines)]
 

@@ -8,7 +8,6 @@ last rows of the terminal equality before it say
 Those rows have the scales of this phase's states, and all the phases have one scale of cost.
 """
 
-import copy
 import dataclasses
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -21,6 +20,7 @@ from jax import Array
 from ocjax.formulation.direct.chain.system import Linked
 from ocjax.formulation.direct.stages import Iterate, Stages, Values
 from ocjax.formulation.model import Model
+from ocjax.inputs import unchecked_copy
 from ocjax.numerics import riccati
 
 T = TypeVar("T")
@@ -45,9 +45,7 @@ def _for_each(name: str) -> Any:
 
 def _with_model(stages: Stages, model: Model | None) -> Stages:
     """Without working out its bounds again."""
-    new = copy.copy(stages)
-    object.__setattr__(new, "model", model)
-    return new
+    return unchecked_copy(stages, model=model)
 
 
 def across(model: Model, fn: Callable[..., T], *rows: Any) -> T:
