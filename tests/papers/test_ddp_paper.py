@@ -66,12 +66,16 @@ def assert_optimal(*solutions):
 
 
 @pytest.mark.parametrize(
-    ("tests", "n_passes"), [(BOTH, 9), (ONLY_2, 11), (ONLY_1, 15), (NEITHER, 15)]
+    ("tests", "n_passes"), [(BOTH, 9), (ONLY_2, 11), (ONLY_1, 10), (NEITHER, 10)]
 )
 def test_backward_passes_of_the_published_run(tests, n_passes):
     solution = run(tests)
     assert_optimal(solution)
     assert solution.details.n_backward_passes == solution.n_iterations + 1 == n_passes
+
+
+def test_a_finer_grid_takes_about_as_many_passes():
+    assert solved(400).details.n_backward_passes <= solved(100).details.n_backward_passes + 2
 
 
 def test_first_penalty_does_not_ask_whether_multipliers_were_given():

@@ -21,7 +21,7 @@ _EASING = 5.0  # of the shift, after a full step
 _LEAST_SHARE = 0.15  # of the predicted gain, for a tail to be enough without regularisation
 
 _FIRST_PENALTIES = 1e-2, 1.0  # the least and the most
-_FIRM_PENALTY = 30.0  # enough that no gain in the cost is worth a large miss
+_FIRM_PENALTY = 10.0  # enough that no gain in the cost is worth a large miss
 _MOST_STIFFENING = 1e4  # the penalty beyond which a shift must make the stages convex
 _MOST_PENALTY = 1e10
 _WEAK_PULL = 0.1  # of the penalty on the miss: a greater one would then bend the problem little
