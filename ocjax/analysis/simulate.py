@@ -153,15 +153,16 @@ def _simulate(statement: Statement, law: Snapshot, steps: _Steps) -> Simulation:
     ts = model.time(jnp.arange(N + 1) / N, model.duration)
 
     def field(t: Array, w: Array, parameters: tuple) -> Array:
-        model, law, latest = parameters
+        model, law, middle, latest = parameters
         u = law(jnp.minimum(t, latest), w[:n])
+        t = t if model.discrete else model.nudged(t, middle, model.duration)
         return jnp.append(model.dynamics(t, w[:n], u), model.running_cost(t, w[:n], u))
 
     def step(x: Array, ends: tuple[Array, Array]) -> tuple[Array, tuple]:
         t, following = ends
         # A control that jumps at the end of a step belongs to the next one.
         slack = 16 * jnp.finfo(ts.dtype).eps * jnp.max(jnp.abs(ts[jnp.array([0, -1])]))
-        parameters, w = (model, law, following - slack), jnp.append(x, 0.0)
+        parameters, w = (model, law, (t + following) / 2, following - slack), jnp.append(x, 0.0)
         if model.discrete:
             w = field(t, w, parameters)
         else:

@@ -12,6 +12,7 @@ from jax import Array, lax
 from ocjax.formulation.additions import Additions
 from ocjax.formulation.statement import Data, Functions, stated
 from ocjax.free import Free
+from ocjax.numerics.linalg import epsilon
 from ocjax.problem import DiscreteProblem, Problem
 
 T = TypeVar("T")
@@ -175,6 +176,14 @@ class Model(eqx.Module):
     def time(self, s: Array, duration: Array) -> Array:
         """The time at normalised time `s`: Long's change of variable."""
         return jnp.round(s * duration) if self.discrete else self.initial_time + s * duration
+
+    def nudged(self, t: Array, towards: Array, duration: Array) -> Array:
+        """`t`, moved by a little more than its rounding.
+
+        A function that jumps at the end of a step is so read on the step's own side.
+        """
+        moment = 4 * epsilon() * (jnp.abs(self.initial_time) + jnp.abs(duration))
+        return t + lax.stop_gradient(moment * jnp.sign(towards - t))
 
 
 def build_model(problem: Problem | DiscreteProblem) -> Model:

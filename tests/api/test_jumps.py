@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from jax import lax
 from numpy.testing import assert_allclose
+from scipy.optimize import linprog
 
 import ocjax
 from ocjax import Free, Status
@@ -141,3 +142,42 @@ def test_a_continuous_table_keeps_its_derivatives_in_its_knots_and_the_final_tim
     price = lambda t, x, knot: jnp.interp(t, jnp.array([0, knot, 9]), jnp.array([3.0, 1, 1]))
     flown = lambda p: ocjax.simulate(priced(price, args=p[0]), lambda t, x: 1.0, p[1]).cost
     assert_allclose(jax.jit(jax.grad(flown))(jnp.array([AT, 4.0])), [1, 2], 1e-2)
+
+
+HOURLY = np.array([48.0, 71.0, 66.0, 35.0, 22.0, 59.0, 80.0, 41.0])
+
+
+@pytest.mark.parametrize(("rounded", "start"), [(jnp.floor, 0.0), (lambda t: jnp.ceil(t) - 1, 1e6)])
+def test_jumps_on_the_mesh_are_integrated_exactly(rounded, start):
+    """A battery trades at hourly prices, which is a linear program."""
+    battery = ocjax.Problem(
+        dynamics=lambda t, x, u, prices: u,
+        initial_state=[5.0],
+        initial_time=start,
+        final_time=start + 8,
+        n_controls=1,
+        running_cost=lambda t, x, u, prices: prices[rounded(t - start).astype(int)] * u[0],
+        control_bounds=(-3.0, 3.0),
+        state_bounds=(0.0, 10.0),
+        terminal_equality=lambda t, x, prices: x - 5,
+        args=HOURLY,
+    )
+    sums = np.tri(8)
+    best = linprog(HOURLY, np.vstack([sums, -sums]), np.full(16, 5.0), sums[-1:], [0.0], (-3, 3))
+    solution = ocjax.solve(battery, ocjax.InteriorPoint(n_steps=8))
+    assert solution.success and solution.cost == pytest.approx(best.fun, 1e-7)
+    flight = ocjax.simulate(battery, lambda t, x: solution.control(t), n_steps=16)
+    assert flight.cost == pytest.approx(best.fun, 1e-7)
+
+
+def test_collocation_reads_a_jump_at_a_mesh_point_from_its_own_interval():
+    problem = ocjax.Problem(
+        dynamics=lambda t, x, u, prices: u,
+        initial_state=[0.0],
+        final_time=8.0,
+        n_controls=1,
+        running_cost=lambda t, x, u, prices: u[0] ** 2 + prices[jnp.floor(t).astype(int)] * u[0],
+        args=HOURLY,
+    )
+    solution = ocjax.solve(problem, ocjax.Collocation(n_steps=8, adapt_mesh=False))
+    assert solution.success and solution.cost == pytest.approx(-HOURLY @ HOURLY / 4, 1e-9)

@@ -130,8 +130,9 @@ def _control_error(stages: Stages, iterate: Iterate) -> Array:
     if densities.size:
         densities /= stages.n_steps * jnp.diff(stages.mesh)[:, None] * duration
 
-    def H_u(s: Array, y: Array, costate: Array, u: Array, density: Array) -> Array:
-        t, x = model.time(s, duration), y[:n] * scales.state
+    def H_u(ends: Array, y: Array, costate: Array, u: Array, density: Array) -> Array:
+        s, x = ends[0], y[:n] * scales.state
+        t = model.nudged(model.time(s, duration), model.time(ends[1], duration), duration)
 
         def H(u: Array) -> Array:
             held = density @ stages.equality_at(s, jnp.append(y[:ny], u)) if density.size else 0
@@ -146,8 +147,9 @@ def _control_error(stages: Stages, iterate: Iterate) -> Array:
 
     us = z[:-1, ny:]
     both = jax.vmap(H_u, (0, 0, 0, None, None))
+    times = jnp.stack([stages.intervals, stages.intervals[:, ::-1]], 1)  # each end, then the other
     ends = map_rows(
-        both, stages.intervals, at_ends(z), at_ends(costates), us, densities, loop=model.row_by_row
+        both, times, at_ends(z), at_ends(costates), us, densities, loop=model.row_by_row
     )
     jumps = jnp.diff(us, axis=0)
     jumps = jnp.where(scales.periodic, jnp.mod(jumps + jnp.pi, 2 * jnp.pi) - jnp.pi, jumps)

@@ -121,7 +121,7 @@ class Stage(eqx.Module):
         if model.discrete:
             w = field(t, w, parameters)
         else:
-            w = self.scheme.integrator.step(field, t, w, h, parameters)
+            w = self.scheme.integrator.step(_within, t, w, h, (t + h / 2, duration, parameters))
         return jnp.concatenate([w[:n], z[n : self.ny], w[n:] if w.size > n else jnp.zeros(1)])
 
     def path(self, s: Array, z: Array) -> Array:
@@ -295,6 +295,11 @@ def _expansion(
     rows = jacobian(graph, [*value, *gradient(graph, curved, z)], z)
     J, H = np.split(np.array(rows), [len(value)])
     return [*value, *J.ravel().tolist(), *np.where(np.tri(len(z)), H, ZERO).ravel().tolist()]
+
+
+def _within(t: Array, w: Array, step: tuple[Array, Array, tuple[Model, Scales, Array]]) -> Array:
+    middle, duration, parameters = step
+    return field(parameters[0].nudged(t, middle, duration), w, parameters)
 
 
 def field(t: Array, w: Array, parameters: tuple[Model, Scales, Array]) -> Array:

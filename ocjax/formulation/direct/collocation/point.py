@@ -64,7 +64,9 @@ class PointStage(Stage):
             return self._taped_values(interval, z).step
         (s, weight), duration = self._shifted(interval, z), self.duration(z)
         parameters = model, scales, z[self.ny :] * scales.control
-        rates = field(model.time(s, duration), jnp.append(z[:n], 0.0), parameters)
+        # The last point of an interval is its end.
+        t = model.nudged(model.time(s, duration), model.initial_time, duration)
+        rates = field(t, jnp.append(z[:n], 0.0), parameters)
         rates *= weight * duration
         return jnp.concatenate([rates[:n], jnp.zeros(self.ny - n), rates[n:]])
 
