@@ -3,6 +3,7 @@
 import inspect
 import math
 import operator
+import warnings
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any, TypeVar
@@ -21,6 +22,7 @@ from ocjax.compile.snapshot import Identity
 T = TypeVar("T")
 
 MAX_STEPS = 2_000_000
+_FOR_PAIRS = "if you have a pair for each element, as SciPy takes, pass tuple(zip(*pairs))"
 
 
 def known(value: Any) -> np.ndarray | None:
@@ -225,7 +227,14 @@ def as_bounds(name: str, bounds: Any, size: int | None) -> tuple[Array, Array]:
     try:
         lower, upper = bounds
     except (TypeError, ValueError):
-        raise TypeError(f"{name} must be a pair (lower, upper); got {bounds!r}") from None
+        hint = f"; {_FOR_PAIRS}" * _looks_like_pairs(bounds)
+        raise TypeError(f"{name} must be a pair (lower, upper); got {bounds!r}{hint}") from None
+    if _looks_like_pairs(bounds):
+        warnings.warn(
+            f"{name} is read as lower = {lower} and upper = {upper}. If that is meant, make the "
+            f"list a tuple; {_FOR_PAIRS}",
+            stacklevel=2,
+        )
 
     def side(label: str, value: Any, missing: float) -> Array:
         label = f"the {label} bound of {name}"
@@ -239,6 +248,18 @@ def as_bounds(name: str, bounds: Any, size: int | None) -> tuple[Array, Array]:
         raise ValueError(f"{name} has bounds of lengths {lower.size} and {upper.size}")
     check_ordered(name, lower, upper)
     return lower, upper
+
+
+def _looks_like_pairs(bounds: Any) -> bool:
+    """Whether it could be SciPy's list of (lower, upper) for each element."""
+
+    def is_pair(pair: Any) -> bool:
+        if not isinstance(pair, tuple) or len(pair) != 2:
+            return False
+        low, high = (none if a is None else a for a, none in zip(pair, (-math.inf, math.inf)))
+        return isinstance(low, int | float) and isinstance(high, int | float) and low < high
+
+    return isinstance(bounds, list) and len(bounds) > 0 and all(map(is_pair, bounds))
 
 
 def as_names(name: str, names: Any, size: int | None) -> tuple[str, ...] | None:

@@ -42,6 +42,7 @@ GOOD = {
         ({"control_law": lambda t, x, p, a: p}, ValueError, "control_law returned shape"),
         ({"control_bounds": (1, -1)}, ValueError, "control_bounds has crossed bounds"),
         ({"control_bounds": 1}, TypeError, "control_bounds must be a pair"),
+        ({"control_bounds": [(0, 1)]}, TypeError, r"as SciPy takes, pass tuple\(zip"),
         ({"state_bounds": ([0, 0, 0], 1)}, ValueError, "state_bounds has length 3; expected a scalar or 2"),
         ({"state_bounds": (math.nan, 1)}, ValueError, "state_bounds must be free of NaN"),
         ({"final_time": -1}, ValueError, "final_time .* must be after initial_time"),
@@ -86,6 +87,15 @@ def test_malformed_problem(change, error, text):
 def test_malformed_call(call, error, text):
     with pytest.raises(error, match=text):
         call(ocjax.Problem(**GOOD))
+
+
+@pytest.mark.filterwarnings("error")
+def test_bounds_that_could_be_a_pair_for_each_element_say_how_they_are_read():
+    pairs = [(0, 1), (0, 2)]
+    with pytest.warns(UserWarning, match=r"read as lower = \(0, 1\) and upper = \(0, 2\)"):
+        assert_allclose(ocjax.Problem(**GOOD, state_bounds=pairs).state_bounds, pairs)
+    for plain in tuple(pairs), [(-1, -1), (1, 1)], [[0, 1], [0, 2]]:
+        assert_allclose(ocjax.Problem(**GOOD, state_bounds=plain).state_bounds, plain)
 
 
 def test_a_million_steps_are_allowed():
