@@ -12,6 +12,7 @@ from jax import Array
 
 from ocjax import inputs
 from ocjax.columns import checked_times, columns
+from ocjax.compile.jittable import Jittable
 from ocjax.free import with_values
 from ocjax.inputs import Sealed
 from ocjax.phases import MultiphaseProblem
@@ -23,7 +24,7 @@ from ocjax.structure import Structure, split_all
 _LISTED = 12  # phases, in print
 
 
-class MultiphaseSolution(eqx.Module):
+class MultiphaseSolution(Jittable):
     """The result of `solve` for the whole mission. `phases` holds each phase's trajectory."""
 
     status: Any

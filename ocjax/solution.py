@@ -11,6 +11,7 @@ from jax import Array
 
 from ocjax import messages
 from ocjax.columns import checked_times, columns
+from ocjax.compile.jittable import Jittable
 from ocjax.free import with_values
 from ocjax.inputs import Sealed, unchecked_copy
 from ocjax.numerics.autodiff import nan_unless, within
@@ -133,7 +134,7 @@ class Whole(NamedTuple):
     args: Sealed | None  # the problem's, if it has parameters
 
 
-class Solution(eqx.Module):
+class Solution(Jittable):
     """What `solve` returns: a pytree of arrays in your units, on N steps.
 
     Fields:

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from ocjax import inputs
 from ocjax.compile import kernel
+from ocjax.compile.jittable import Jittable
 from ocjax.formulation.indirect.hamiltonian import hamiltonian
 from ocjax.formulation.indirect.minimiser import minimising_control
 from ocjax.formulation.influence import Track
@@ -22,7 +23,7 @@ from ocjax.problem import DiscreteProblem, Problem, check_problem
 from ocjax.structure import Structure
 
 
-class Hamiltonian(eqx.Module):
+class Hamiltonian(Jittable):
     """H = running_cost + costate . dynamics, called as `(t, x, u, costate)`.
 
     For a `DiscreteProblem`, t is the index, and the costate, that of the next state, multiplies

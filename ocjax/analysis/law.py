@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from ocjax.analysis.gains import Gains
+from ocjax.compile.jittable import Jittable
 from ocjax.formulation.model import Bounds
 from ocjax.numerics.curves import Curve, interval
 from ocjax.numerics.settings import Settings
@@ -71,7 +72,7 @@ class _Place(NamedTuple):
         return jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, self.substep, 2), table)
 
 
-class FeedbackLaw(eqx.Module):
+class FeedbackLaw(Jittable):
     """`law(t, x) -> u`, made by `feedback`. A pytree, differentiable in `t` and `x`."""
 
     valid: Array

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from ocjax import inputs
 from ocjax.analysis.law import FeedbackLaw
+from ocjax.compile.jittable import Jittable
 from ocjax.formulation.phases.composition import padded
 from ocjax.numerics import thresholds
 from ocjax.structure import is_named, leaves_of
@@ -17,7 +18,7 @@ from ocjax.structure import is_named, leaves_of
 _NEAR = 0.1  # of the shorter of two phases: how far the time between them is expected to move
 
 
-class MultiphaseLaw(eqx.Module):
+class MultiphaseLaw(Jittable):
     """`law(t, x) -> u`, made by `feedback`. `phases` has a `FeedbackLaw` for each."""
 
     valid: Array
