@@ -133,6 +133,32 @@ def changed(k, **changes):
     return relay().replace(phases=phases)
 
 
+def test_a_rough_grid_is_blamed_on_its_phase():
+    swaying = lambda t, x, u, args: u + jnp.cos(args[0] * t)
+    phases = [
+        Phase(dynamics=dynamics, n_controls=1, duration=1.0, running_cost=lambda t, x, u, a: u @ u)
+        for dynamics in (lambda t, x, u, args: u + 1, swaying, lambda t, x, u, args: u + 1)
+    ]
+    problem = MultiphaseProblem(phases=phases, initial_state=[0.0], args=[60.0])
+    with pytest.warns(ocjax.ConvergenceWarning, match=r"^In phases\[1\]"):
+        solution = ocjax.solve(problem, ocjax.InteriorPoint(n_steps=6, adapt_mesh=False))
+    assert solution.status == Status.inaccurate
+
+
+def test_results_can_be_jitted_and_passed_through_jit():
+    solution = nominal()
+    own, x = solution.phases[0], jnp.array([0.1])
+    law = ocjax.feedback(relay(), solution).phases[0]
+    H = ocjax.Hamiltonian(ocjax.models.earth_to_mars())
+    point = 0.0, jnp.ones(3), jnp.ones(1), jnp.ones(3)
+    calls = (own.control, (0.5,)), (own.state, (0.5,)), (law, (0.5, x)), (law.gain, (0.5,))
+    for fn, given in *calls, (H, point), (H.H_u, point):
+        np.testing.assert_allclose(jax.jit(fn)(*given), fn(*given), 1e-12)
+    for fn, given in calls:
+        np.testing.assert_allclose(jax.jit(lambda f, a: f(*a))(fn, given), fn(*given), 1e-12)
+    assert "at a time" in solution.state.__doc__
+
+
 def test_a_failure_names_its_phase():
     with pytest.warns(ocjax.ConvergenceWarning, match=r"In phases.2.: .*terminal_equality.0."):
         stuck = changed(1, dynamics=lambda t, x, u, args: 0 * x).replace(args=relay(100.0).args)

@@ -48,6 +48,11 @@ class StackView(Settings):
                 if k < 0:
                     return f"In phases[0]: The trouble is in its jump. {Status[solution.status]}"
                 return f"In phases[{k}]: {messages.message(self._phase(solution, k))}"
+        if solution.status == Status.inaccurate and solved._step_errors is not None:
+            # The first of a step's errors is that of integration.
+            errors = np.atleast_3d(solved._step_errors)[skipped:, :, 0]
+            k = int(errors.sum(1).argmax())
+            return f"In phases[{k}]: {messages.message(self._phase(solution, k))}"
         return messages.message(self._phase(solution, 0))
 
     def _phase(self, solution: MultiphaseSolution, k: int) -> Solution:
