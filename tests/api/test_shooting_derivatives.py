@@ -153,7 +153,8 @@ def past_a_wall(target, wall):
 
 @pytest.mark.parametrize(("wall", "crossed"), [(0.5, True), (5.0, False)])
 def test_only_the_cost_has_a_derivative_across_a_corner_in_the_state(wall, crossed):
-    below, (_, slopes, solved), above = (past_a_wall(1.0 + h, wall) for h in (-1e-3, 0.0, 1e-3))
+    # A shorter step would divide the solves' own error into more than the tolerance below.
+    below, (_, slopes, solved), above = (past_a_wall(1.0 + h, wall) for h in (-1e-2, 0.0, 1e-2))
     assert solved
-    expected = np.where([False, crossed], np.nan, (above[0] - below[0]) / 2e-3)
+    expected = np.where([False, crossed], np.nan, (above[0] - below[0]) / 2e-2)
     np.testing.assert_allclose(slopes, expected, rtol=1e-4)
