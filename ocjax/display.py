@@ -1,4 +1,4 @@
-"""A problem as text: the keywords that were given, with their numbers and names."""
+"""Problems and their values as text: the keywords that were given, with numbers and names."""
 
 import dataclasses
 import functools
@@ -49,6 +49,14 @@ def shown(value: Any) -> str:
         rows = [f"{name}={shown(getattr(value, name))}" for name in names]
         return _listed(f"{type(value).__name__}(", rows, ")")
     return getattr(value, "__name__", None) or repr(value)
+
+
+def instant(time: Any, times: Any, digits: int = 6) -> str:
+    """A time, to `digits` of the span of `times`, however late their clock starts."""
+    times = np.asarray(times, float)
+    if np.isfinite(times).all() and (span := np.ptp(times)) > 0:
+        digits += int(np.log10(max(np.abs(times).max() / span, 1.0)))
+    return f"{float(time):.{min(digits, 16)}g}"
 
 
 def _is_plain_record(value: Any) -> bool:

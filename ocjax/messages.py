@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ocjax.compile.switches import KINDS
+from ocjax.display import instant
 from ocjax.status import Causes, Finding, Part, Status
 
 _SPLIT = (
@@ -88,9 +89,9 @@ def _state(solution: Any, component: Any) -> str:
 def _time(solution: Any, finding: Finding) -> str:
     """The solver's clock starts from zero if the initial time is free."""
     if (whole := solution._whole) is None:
-        return f"t = {finding.time:.6g}"
+        return f"t = {instant(finding.time, solution.ts)}"
     late = solution.ts[0] - whole.trajectory.ts[0]
-    return f"{whole.legend.clock} = {finding.time + float(late):.6g}"
+    return f"{whole.legend.clock} = {instant(finding.time + late, solution.ts)}"
 
 
 def _place(solution: Any, finding: Finding) -> str:
@@ -116,8 +117,8 @@ def _conjugate(solution: Any) -> list[str]:
     if math.isnan(time):
         return []
     return [
-        f"But the sweep met a conjugate point at t = {time:.6g}, so this extremal is not a "
-        "minimum. Start from another guess, or use `InteriorPoint`."
+        f"But the sweep met a conjugate point at t = {instant(time, solution.ts)}, so this "
+        "extremal is not a minimum. Start from another guess, or use `InteriorPoint`."
     ]
 
 

@@ -13,6 +13,7 @@ from jax import Array
 from ocjax import inputs
 from ocjax.columns import checked_times, columns
 from ocjax.compile.jittable import Jittable
+from ocjax.display import instant
 from ocjax.free import with_values
 from ocjax.inputs import Sealed
 from ocjax.phases import MultiphaseProblem
@@ -126,11 +127,12 @@ class MultiphaseSolution(Jittable):
         if self.cost.ndim:
             return f"{title}, a batch of shape {self.cost.shape}: {self.message}"
         phases = self.phases
-        rows = {"cost": f"{float(self.cost):.10g}", "final time": f"{float(self.final_time):.10g}"}
+        span = phases[0].ts[0], self.final_time
+        rows = {"cost": f"{float(self.cost):.10g}", "final time": instant(span[1], span, 10)}
         for k, phase in enumerate(phases):
             if k < _LISTED - 1 or k == len(phases) - 1:
-                span = f"t = {float(phase.ts[0]):.8g} to {float(phase.final_time):.8g}"
-                rows[f"phases[{k}]"] = f"{span}, ending at {phase._final_state()}"
+                first, last = (instant(t, span, 8) for t in (phase.ts[0], phase.final_time))
+                rows[f"phases[{k}]"] = f"t = {first} to {last}, ending at {phase._final_state()}"
         rows |= {k: text for k, text in phases[0]._added_rows().items() if k == "parameters"}
         rows["residuals"] = ", ".join(f"{k} {v:.0e}" for k, v in self.residuals._asdict().items())
         error = float(self.discretization_error)

@@ -12,6 +12,7 @@ from jax import Array
 from ocjax import messages
 from ocjax.columns import checked_times, columns
 from ocjax.compile.jittable import Jittable
+from ocjax.display import instant
 from ocjax.free import with_values
 from ocjax.inputs import Sealed, unchecked_copy
 from ocjax.numerics.autodiff import nan_unless, within
@@ -253,7 +254,7 @@ class Solution(Jittable):
             return f"{title}, a batch of shape {self.cost.shape}: {self.message}"
         rows = {
             "cost": f"{float(self.cost):.10g}",
-            "final time": f"{float(self.final_time):.10g}",
+            "final time": instant(self.final_time, self.ts, 10),
             "final state": self._final_state(),
             **self._added_rows(),
             "residuals": ", ".join(f"{k} {v:.0e}" for k, v in self.residuals._asdict().items()),
@@ -276,7 +277,7 @@ class Solution(Jittable):
             return {}
         names = whole.additions.split(np.array(whole.legend.states))
         found = {
-            "initial time": [f"{float(self.ts[0]):.10g}"] * bool(names.times.size),
+            "initial time": [instant(self.ts[0], self.ts, 10)] * bool(names.times.size),
             "parameters": [
                 f"{n} = {v:.8g}" for n, v in zip(names.parameters, np.asarray(whole.parameters))
             ],

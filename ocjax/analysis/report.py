@@ -10,6 +10,7 @@ from jax import Array
 
 from ocjax import inputs
 from ocjax.analysis.timeline import Arc, Label, Timeline, in_words, listed
+from ocjax.display import instant
 from ocjax.solution import Residuals
 
 
@@ -105,8 +106,11 @@ class Verification(eqx.Module):
     def reason(self) -> str:
         """The evidence against a minimum, or why nothing is decided. Not under `jit`."""
         self._check_single("reason")
-        at = "" if np.isnan(self._time) else f" at t = {float(self._time):.6g}"
+        at = "" if np.isnan(self._time) else f" {self._at(self._time)}"
         return _TEXTS.get(Reason(int(self._reason)), "").format(at=at)
+
+    def _at(self, time: Array) -> str:
+        return f"at t = {instant(time, self._timeline.times)}"
 
     def _check_single(self, name: str) -> None:
         if inputs.known(self.ok) is None or self.ok.ndim:
@@ -132,15 +136,14 @@ class Verification(eqx.Module):
             ("first order", f"{mark(self.first_order)}: {misses}"),
         ]
         if not np.isnan(self._jump_time):
-            time = float(self._jump_time)
-            rows.append(("jump", f"FAIL: the conditions miss the jump at t = {time:.6g}"))
+            rows.append(("jump", f"FAIL: the conditions miss the jump {self._at(self._jump_time)}"))
         words = in_words(self._timeline, self._labels, self._spans)
         rows += [("" if i else "arcs", line) for i, line in enumerate(words)]
         if self.applicable:
             abnormal = "FAIL: abnormal, or dependent constraints"
             point = "pass: none" if self._positive else "undecided"
             if not np.isnan(self.conjugate_time):
-                point = f"FAIL: at t = {float(self.conjugate_time):.6g}"
+                point = f"FAIL: {self._at(self.conjugate_time)}"
             rows += [
                 ("Legendre-Clebsch", mark(self.legendre_clebsch)),
                 ("normality", "pass" if self.normal else abnormal),

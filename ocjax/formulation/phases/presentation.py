@@ -47,13 +47,15 @@ class StackView(Settings):
                 k = int(blamed.argmax()) - skipped
                 if k < 0:
                     return f"In phases[0]: The trouble is in its jump. {Status[solution.status]}"
-                return f"In phases[{k}]: {messages.message(self._phase(solution, k))}"
+                return self._naming(solution, k)
         if solution.status == Status.inaccurate and solved._step_errors is not None:
             # The first of a step's errors is that of integration.
             errors = np.atleast_3d(solved._step_errors)[skipped:, :, 0]
-            k = int(errors.sum(1).argmax())
-            return f"In phases[{k}]: {messages.message(self._phase(solution, k))}"
+            return self._naming(solution, int(errors.sum(1).argmax()))
         return messages.message(self._phase(solution, 0))
+
+    def _naming(self, solution: MultiphaseSolution, k: int) -> str:
+        return f"In phases[{k}]: {messages.message(self._phase(solution, k))}"
 
     def _phase(self, solution: MultiphaseSolution, k: int) -> Solution:
         layout, row = self.layout, k + self.layout.skipped
