@@ -220,7 +220,8 @@ class Accessory(eqx.Module):
 
             def rates(z: Array) -> Array:
                 u = substep.us[0] + z[ny:] * units.control
-                return self.rates(self.clock(substep.t, z), z[:n], u, substep.densities)
+                t = substep.t + model.moment(units.duration)
+                return self.rates(self.clock(t, z), z[:n], u, substep.densities)
 
             _, f_z, H_zz = second_order(rates, z, jnp.append(g[:n], 1.0))
             f_u = jnp.pad(f_z[:n, ny:], ((0, ny - n), (0, 0)))
@@ -262,4 +263,5 @@ def _field(s: Array, w: Array, parameters: tuple) -> Array:
     """The rates over a substep of unit length, with the control on a parabola."""
     model, units, (first, middle, last), densities, t, h = parameters
     u = (1 - s) * (1 - 2 * s) * first + 4 * s * (1 - s) * middle + s * (2 * s - 1) * last
-    return h * _rates(model, units, t + s * h, w[:-1], u, densities)
+    t = model.nudged(t + s * h, t + h / 2, units.duration)
+    return h * _rates(model, units, t, w[:-1], u, densities)

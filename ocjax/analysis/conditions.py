@@ -67,6 +67,8 @@ def _complementarity(found: Expansion) -> tuple[Array, Array]:
     gaps, signed = jnp.abs(masses * values[nodes]).sum(0), masses * signs[nodes]
     if degree := forces.points.shape[1]:
         at = accessory.nearest(radau(degree).points)
+        if accessory.model.two_sided:  # the last point's limit may not be that of the next step
+            at[:, -1] -= 1
         gaps += jnp.abs(forces.points * values[at]).sum((0, 1))
         # Neighbouring points share out a multiplier at will, so only a step's sum has a sign.
         signed = forces.masses * signs[nodes]

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from ocjax.analysis.accessory import Accessory, EndVariation, Variations
-from ocjax.analysis.forces import Columns, constraints
+from ocjax.analysis.forces import Columns, constraints, nudges_at
 from ocjax.compile.kernel import map_rows
 from ocjax.numerics.autodiff import second_order
 
@@ -81,16 +81,17 @@ def _limits(accessory: Accessory, xs: Array, weights: Array) -> tuple[Limits, Ar
         none, rows = jnp.zeros((len(xs), 0)), jnp.zeros((len(xs), 0, nz))
         return Limits(none, none, rows, none, rows), None
 
-    def point(t: Array, x: Array, u: Array, weights: Array) -> tuple:
+    def point(t: Array, x: Array, u: Array, nudges: Array, weights: Array) -> tuple:
+        at = lambda t, x, u: constraints(model, units, t, x, u, nudges)
         place = lambda z: (accessory.clock(t, z), z[:n], u + z[ny:] * units.control)
 
         def rate(z: Array) -> Array:
             t, x, u = place(z)
-            motion = units.duration, accessory.rates(t, x, u, jnp.zeros(0))[:n]
-            return jax.jvp(lambda t, x: constraints(model, units, t, x, u), (t, x), motion)[1]
+            motion = units.duration, accessory.rates(t + nudges[0], x, u, jnp.zeros(0))[:n]
+            return jax.jvp(lambda t, x: at(t, x, u), (t, x), motion)[1]
 
         z = jnp.pad(x, (0, nz - n))
-        value, G, H = second_order(lambda z: constraints(model, units, *place(z)), z, weights)
+        value, G, H = second_order(lambda z: at(*place(z)), z, weights)
         if model.discrete:
             return value, G, 0 * value, 0 * G, H
         rate_G, rates = jax.jacfwd(lambda z: (rate(z),) * 2, has_aux=True)(z)
@@ -98,7 +99,8 @@ def _limits(accessory: Accessory, xs: Array, weights: Array) -> tuple[Limits, Ar
 
     us = jnp.concatenate([flat.us[:, 0], flat.us[-1:, 2]])
     times = jnp.round(accessory.times) if model.discrete else accessory.times
-    values, G, rates, rate_G, H = map_rows(point, times, xs, us, weights, loop=True)
+    rows = times, xs, us, nudges_at(model, times), weights
+    values, G, rates, rate_G, H = map_rows(point, *rows, loop=True)
     if model.discrete:  # which has no path constraint at its last node, nor need that be finite
         inside = np.arange(len(xs)) < len(xs) - 1
         kept = inside[:, None] | columns.marks("states")

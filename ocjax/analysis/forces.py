@@ -38,16 +38,34 @@ class Columns(NamedTuple):
         return np.repeat(np.array(self._fields) == kind, self)
 
 
-def constraints(model: Model, units: Units, t: Array, x: Array, u: Array) -> Array:
-    """The columns, of a scaled state and a control in the user's units."""
+def nudges_at(model: Model, times: Array) -> Array:
+    """(times, 2): the nudges into the step that starts at each of `times`, and out of it.
+
+    The last belongs to the step that ends there. None leaves the flight.
+    """
+    rows = np.tile([1, -1], (times.size, 1))
+    rows[[0, -1]] = [1, 0], [-1, 0]
+    return model.moment(times[-1] - times[0]) * (rows * (not model.discrete))
+
+
+def constraints(
+    model: Model, units: Units, t: Array, x: Array, u: Array, nudges: Array | None = None
+) -> Array:
+    """The columns, of a scaled state and a control in the user's units.
+
+    Where steps meet, give `nudges`: a row of `nudges_at`.
+    """
     sizes, state = Columns.of(model), x * units.state
+    own = t if nudges is None else t + nudges[0]
     lower, upper = model.state_bounds
     bound = jnp.where(upper - state <= state - lower, upper, lower)
     parts = [(x - jnp.where(jnp.isfinite(bound), bound, 0.0) / units.state)[: sizes.states]]
-    if sizes.inequalities:
+    if sizes.inequalities and nudges is not None:
+        parts.append(model.path_at_node(t, state, u, own, t + nudges[1]) / units.path)
+    elif sizes.inequalities:
         parts.append(model.path_inequality(t, state, u) / units.path)
     if sizes.equalities:
-        parts.append(model.path_equality(t, state, u) / units.path_equality)
+        parts.append(model.path_equality(own, state, u) / units.path_equality)
     return jnp.concatenate(parts)
 
 
@@ -67,7 +85,7 @@ class Forces(NamedTuple):
         if sum(sizes):
             slope = jax.jacfwd(lambda *point: constraints(model, units, *point), (1, 2))
             nodes = nominal.ts[:-1], nominal.xs[:-1] / units.state, nominal.us
-            G_x, G_u = map_rows(slope, *nodes, loop=False)
+            G_x, G_u = map_rows(slope, *nodes, nudges_at(model, nominal.ts)[:-1], loop=False)
             reads = jnp.any(G_u != 0, 0)
         if nominal.duals is None or not sum(sizes):
             none = jnp.zeros((N + 1, sum(sizes)))

@@ -18,8 +18,10 @@ from jax import Array
 
 from ocjax.analysis.arcs import Arcs
 from ocjax.analysis.expansion import Expansion
+from ocjax.analysis.forces import constraints
 from ocjax.compile.kernel import map_rows
 from ocjax.formulation.direct.collocation.point import LIMITING
+from ocjax.numerics import thresholds
 from ocjax.numerics.curves import places
 
 _MOST_SWITCHES = 128
@@ -65,6 +67,23 @@ def _scheduled(found: Expansion, arcs: Arcs) -> Array:
     return arcs.level & jumps & (arcs.sides * jnp.roll(arcs.sides, 1, 0) < 0)
 
 
+def _on_jumps(found: Expansion) -> Array:
+    """(substeps,): nodes where a rate or a constraint jumps in time, which fixes a switch."""
+    accessory, nodes = found.accessory, slice(None, None, found.accessory.count)
+    model, units, flat = accessory.model, accessory.units, accessory.flat
+
+    def jumps(t: Array, x: Array, u: Array) -> Array:
+        def values(t: Array) -> Array:
+            rates = accessory.rates(t, x, u, jnp.zeros(0))
+            return jnp.append(rates, constraints(model, units, t, x, u))
+
+        before, after = jax.vmap(values)(t + model.moment(units.duration) * np.array([-1, 1]))
+        return jnp.any(jnp.abs(after - before) > thresholds.distinct())
+
+    rows = map_rows(jumps, flat.t[nodes], found.xs[:-1][nodes], flat.us[nodes, 0], loop=True)
+    return accessory.at_points(jnp.append(rows, False))[:-1]
+
+
 def switches(found: Expansion, arcs: Arcs) -> Switches | None:
     """None if the problem can have none."""
     accessory, limits = found.accessory, found.limits
@@ -79,7 +98,7 @@ def switches(found: Expansion, arcs: Arcs) -> Switches | None:
     around = jnp.pad(sizes, ((count, count), (0, 0)))
     abrupt = sizes > _ABRUPT * jnp.maximum(around[: len(sizes)], around[-len(sizes) :])
     abrupt |= arcs.flat | earlier(arcs.flat) | (arcs.sides * earlier(arcs.sides) < 0)
-    abrupt &= (sizes > _LEAST_JUMP) & ~_scheduled(found, arcs)
+    abrupt &= (sizes > _LEAST_JUMP) & ~_scheduled(found, arcs) & ~_on_jumps(found)[:, None]
     changes = jnp.concatenate([arcs.sides, arcs.holding], 1)
     marked = jnp.any(changes != earlier(changes), 1) & jnp.any(abrupt, 1)
     index, real = places(marked, min(len(marked), _MOST_SWITCHES))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ocjax.formulation.additions import Additions
@@ -76,7 +77,7 @@ class Model(eqx.Module):
     terminal_equality = _function("terminal_equality")
     terminal_inequality = _function("terminal_inequality")
     control_law, path_equality = _function("control_law"), _function("path_equality")
-    additions, equalities = _of_form("additions"), _of_form("equalities")
+    additions, equalities, two_sided = map(_of_form, ("additions", "equalities", "two_sided"))
     n_states, n_controls = _of_form("n_states"), _of_form("n_controls")
     n_steps, features, row_by_row = map(_of_form, ("n_steps", "features", "row_by_row"))
 
@@ -177,13 +178,30 @@ class Model(eqx.Module):
         """The time at normalised time `s`: Long's change of variable."""
         return jnp.round(s * duration) if self.discrete else self.initial_time + s * duration
 
+    def moment(self, duration: Array) -> Array:
+        """A little more than the rounding of any time in a flight."""
+        return 4 * epsilon() * (jnp.abs(self.initial_time) + jnp.abs(duration))
+
     def nudged(self, t: Array, towards: Array, duration: Array) -> Array:
-        """`t`, moved by a little more than its rounding.
+        """`t`, moved by a `moment`.
 
         A function that jumps at the end of a step is so read on the step's own side.
         """
-        moment = 4 * epsilon() * (jnp.abs(self.initial_time) + jnp.abs(duration))
-        return t + lax.stop_gradient(moment * jnp.sign(towards - t))
+        return t + lax.stop_gradient(self.moment(duration) * jnp.sign(towards - t))
+
+    def path_at_node(self, t: Array, x: Array, u: Array, own: Array, other: Array) -> Array:
+        """The path inequality where two steps meet, and so where it may jump in time.
+
+        A control answers to the side on which it acts, and a state to both. `own` and `other` are
+        `t`, nudged to that side and away from it.
+        """
+        if not self.two_sided:
+            return self.path_inequality(t, x, u)
+        found = self.path_inequality(own, x, u)
+        if not any(self.two_sided):
+            return found
+        rest = jnp.maximum(self.path_inequality(other, x, u), self.path_inequality(t, x, u))
+        return jnp.where(np.array(self.two_sided), jnp.maximum(found, rest), found)
 
 
 def build_model(problem: Problem | DiscreteProblem) -> Model:

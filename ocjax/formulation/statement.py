@@ -16,6 +16,7 @@ import numpy as np
 
 from ocjax.compile import context, kernel, mutable
 from ocjax.compile.recent import Recent
+from ocjax.compile.switches import BENDS, ROOT
 from ocjax.formulation.additions import Additions, features_of
 from ocjax.formulation.composition import composed
 from ocjax.formulation.tracing import Traced, trace
@@ -47,6 +48,18 @@ class Equalities(Settings):
         return cls(on_state=on_state, steered=steered, algebraic=algebraic)
 
 
+def two_sided(fns: list[Traced]) -> tuple[bool, ...]:
+    """Which path inequalities read no control, and so hold on both sides of a jump in time.
+
+    `fns` has each phase's. The result is empty if none can jump in time.
+    """
+    sudden = lambda switch: "t" in switch.reads and switch.kind not in (ROOT, *BENDS)
+    if not any(fn.switches(sudden).found for fn in fns):
+        return ()
+    controls = [fn.reads()[:, fn.jaxpr.invars[1].aval.size :] for fn in fns]
+    return tuple((~np.any(controls, (0, 2))).tolist())
+
+
 class Form(Settings):
     """What a solver's program depends on, besides the sizes of the constraints."""
 
@@ -57,6 +70,7 @@ class Form(Settings):
     row_by_row: bool  # a loop over points suits the functions better than `vmap` does
     additions: Additions | None = None
     equalities: Equalities = Equalities()
+    two_sided: tuple[bool, ...] = ()  # as `two_sided` finds them
 
     def refused(self, refuses: frozenset[str]) -> list[str]:
         """Those of the user's features that need one of `refuses`."""
@@ -224,6 +238,7 @@ def _statement(problem: Problem | DiscreteProblem) -> Statement:
         functions["control_law"] = Traced.of(lambda *_: jnp.zeros(0), t, x, x)
         features |= {"control_law"}
     along = (functions[name] for name in ALONG if name in functions)
+    discrete = isinstance(problem, DiscreteProblem)
     form = Form(
         n_states=n,
         n_controls=m,
@@ -232,6 +247,7 @@ def _statement(problem: Problem | DiscreteProblem) -> Statement:
         row_by_row=all(fits_kernel(fn, n + m) for fn in along),
         additions=additions,
         equalities=Equalities.of(functions.get("path_equality"), additions),
+        two_sided=() if discrete else two_sided([functions["path_inequality"]]),
     )
     return Statement(Functions(form, **functions), Data.of(problem))
 

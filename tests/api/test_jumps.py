@@ -147,8 +147,9 @@ def test_a_continuous_table_keeps_its_derivatives_in_its_knots_and_the_final_tim
 HOURLY = np.array([48.0, 71.0, 66.0, 35.0, 22.0, 59.0, 80.0, 41.0])
 
 
+@pytest.mark.parametrize("method", [ocjax.InteriorPoint, ocjax.Collocation])
 @pytest.mark.parametrize(("rounded", "start"), [(jnp.floor, 0.0), (lambda t: jnp.ceil(t) - 1, 1e6)])
-def test_jumps_on_the_mesh_are_integrated_exactly(rounded, start):
+def test_jumps_on_the_mesh_are_integrated_exactly(rounded, start, method):
     """A battery trades at hourly prices, which is a linear program."""
     battery = ocjax.Problem(
         dynamics=lambda t, x, u, prices: u,
@@ -164,8 +165,9 @@ def test_jumps_on_the_mesh_are_integrated_exactly(rounded, start):
     )
     sums = np.tri(8)
     best = linprog(HOURLY, np.vstack([sums, -sums]), np.full(16, 5.0), sums[-1:], [0.0], (-3, 3))
-    solution = ocjax.solve(battery, ocjax.InteriorPoint(n_steps=8))
+    solution = ocjax.solve(battery, method(n_steps=8, adapt_mesh=False))
     assert solution.success and solution.cost == pytest.approx(best.fun, 1e-7)
+    assert solution.discretization_error < 1e-6
     flight = ocjax.simulate(battery, lambda t, x: solution.control(t), n_steps=16)
     assert flight.cost == pytest.approx(best.fun, 1e-7)
 
@@ -181,3 +183,116 @@ def test_collocation_reads_a_jump_at_a_mesh_point_from_its_own_interval():
     )
     solution = ocjax.solve(problem, ocjax.Collocation(n_steps=8, adapt_mesh=False))
     assert solution.success and solution.cost == pytest.approx(-HOURLY @ HOURLY / 4, 1e-9)
+
+
+@pytest.mark.parametrize("switch", [0.99, 1.02])
+def test_collocation_counts_a_switch_that_it_misses_beside_a_jump(switch):
+    """The price changes sign at `switch`, and leaps at 1. No point lies between the two."""
+
+    def price(t, switch):
+        return t - switch + 5 * jnp.sign(t - 1) * ((t - 1) * (switch - 1) < 0)
+
+    problem = ocjax.Problem(
+        dynamics=lambda t, x, u, switch: u,
+        initial_state=[0.0],
+        final_time=2.0,
+        n_controls=1,
+        running_cost=lambda t, x, u, switch: price(t, switch) * u[0],
+        control_bounds=(-1.0, 1.0),
+        args=switch,
+    )
+    solution = ocjax.solve(problem, ocjax.Collocation(n_steps=2, adapt_mesh=False))
+    best = -5 - (switch**2 + (2 - switch) ** 2) / 2
+    assert solution.success
+    assert 0 < 1 - solution.cost / best < solution.discretization_error < 2e-3
+
+
+LIMITS = HOURLY / 25
+# A start, and the length of an hour. The second's mesh points round to either side of the jumps.
+CLOCKS = [(0.0, 1.0), (0.3, 0.1), (1.8e9, 3600.0)]
+ON_THE_HOUR = [ocjax.InteriorPoint(n_steps=8), ocjax.Collocation(n_steps=8, adapt_mesh=False)]
+
+
+def of_hour(table, t, clock):
+    return jnp.asarray(table)[jnp.floor((t - clock[0]) / clock[1]).astype(int)]
+
+
+def check_hourly(method, best, **keywords):
+    """Solve on each of the `CLOCKS`, and give what `verify` finds. `best` counts time in hours."""
+    reports = []
+    for start, hour in CLOCKS:
+        problem = ocjax.Problem(
+            dynamics=lambda t, x, u, clock: u[:1] / clock[1],
+            initial_state=[0.0],
+            initial_time=start,
+            final_time=start + 8 * hour,
+            args=np.array([start, hour]),
+            **keywords,
+        )
+        solution = ocjax.solve(problem, method)
+        assert solution.success and solution.cost / hour == pytest.approx(best, 1e-7)
+        if isinstance(method, ocjax.Collocation):
+            assert solution.discretization_error < 1e-7
+        reports.append(ocjax.verify(problem, solution))
+    assert "at t = 1800003600," in solution.message
+    return reports
+
+
+@pytest.mark.parametrize("method", ON_THE_HOUR)
+def test_a_control_keeps_to_the_limit_of_its_own_hour(method):
+    reports = check_hourly(
+        method,
+        np.sum(np.minimum(LIMITS - 2.5, 0) ** 2),
+        n_controls=1,
+        running_cost=lambda t, x, u, clock: (u[0] - 2.5) ** 2,
+        path_inequality=lambda t, x, u, clock: u - of_hour(LIMITS, t, clock),
+    )
+    assert all(reports)
+
+
+@pytest.mark.parametrize("method", ON_THE_HOUR)
+def test_a_state_keeps_to_the_limits_on_both_sides_of_the_hour(method):
+    """The reward falls hour by hour, so the state is at its highest whenever it does."""
+    both, rewards = np.minimum(LIMITS, np.append(LIMITS[1:], np.inf)), np.arange(8.0, 0, -1)
+    reports = check_hourly(
+        method,
+        np.sum(0.1 * np.diff(both, prepend=0) ** 2 - both),
+        n_controls=1,
+        running_cost=lambda t, x, u, clock: (0.1 * u[0] - of_hour(rewards, t, clock)) * u[0],
+        control_bounds=(-3.0, 3.0),
+        path_inequality=lambda t, x, u, clock: x - of_hour(LIMITS, t, clock),
+    )
+    for report in reports:
+        assert report.first_order and report.verdict != ocjax.Verdict.not_minimum
+
+
+@pytest.mark.parametrize("method", ON_THE_HOUR)
+def test_two_plants_meet_an_hourly_demand(method):
+    cheap = np.minimum(2 * LIMITS / 3, 1.7)
+    reports = check_hourly(
+        method,
+        np.sum(cheap**2 + 2 * (LIMITS - cheap) ** 2),
+        n_controls=2,
+        running_cost=lambda t, x, u, clock: u[0] ** 2 + 2 * u[1] ** 2,
+        control_bounds=(0.0, 1.7),
+        path_equality=lambda t, x, u, clock: u.sum() - of_hour(LIMITS, t, clock),
+    )
+    assert all(reports)
+
+
+def test_phases_keep_to_hourly_limits():
+    def until(end):
+        return ocjax.Phase(
+            dynamics=lambda t, x, u, clock: u,
+            final_time=end,
+            n_controls=1,
+            running_cost=lambda t, x, u, clock: (u[0] - 2.5) ** 2,
+            path_inequality=lambda t, x, u, clock: u - of_hour(LIMITS, t, clock),
+        )
+
+    day = ocjax.MultiphaseProblem(
+        phases=[until(4.0), until(8.0)], initial_state=[0.0], args=np.array(CLOCKS[0])
+    )
+    solution = ocjax.solve(day, ocjax.Collocation(n_steps=4, adapt_mesh=False))
+    assert solution.success
+    assert solution.cost == pytest.approx(np.sum(np.minimum(LIMITS - 2.5, 0) ** 2), 1e-7)

@@ -130,9 +130,8 @@ def _control_error(stages: Stages, iterate: Iterate) -> Array:
     if densities.size:
         densities /= stages.n_steps * jnp.diff(stages.mesh)[:, None] * duration
 
-    def H_u(ends: Array, y: Array, costate: Array, u: Array, density: Array) -> Array:
-        s, x = ends[0], y[:n] * scales.state
-        t = model.nudged(model.time(s, duration), model.time(ends[1], duration), duration)
+    def H_u(s: Array, y: Array, costate: Array, u: Array, density: Array) -> Array:
+        t, x = model.time(s, duration), y[:n] * scales.state
 
         def H(u: Array) -> Array:
             held = density @ stages.equality_at(s, jnp.append(y[:ny], u)) if density.size else 0
@@ -147,7 +146,7 @@ def _control_error(stages: Stages, iterate: Iterate) -> Array:
 
     us = z[:-1, ny:]
     both = jax.vmap(H_u, (0, 0, 0, None, None))
-    times = jnp.stack([stages.intervals, stages.intervals[:, ::-1]], 1)  # each end, then the other
+    times = _within(stages, z)
     ends = map_rows(
         both, times, at_ends(z), at_ends(costates), us, densities, loop=model.row_by_row
     )
@@ -159,6 +158,11 @@ def _control_error(stages: Stages, iterate: Iterate) -> Array:
     return jnp.where(jnp.isfinite(loss), loss, 0.0)
 
 
+def _within(stages: Stages, z: Array) -> Array:
+    """(N, 2): the ends of each step, short of any jump in time that is on them."""
+    return stages.intervals + stages.margin(z[0]) * np.array([1, -1])
+
+
 def _equality_error(
     stages: Stages, iterate: Iterate, inner: Array, yardstick: Yardstick
 ) -> tuple[Array, Array]:
@@ -168,7 +172,8 @@ def _equality_error(
     z, ny, N = iterate.z, stages.ny, stages.n_steps
     ys = jnp.concatenate([z[:-1, None, :ny], inner, z[1:, None, :ny]], 1)
     points = jnp.concatenate([ys, jnp.repeat(z[:-1, None, ny:], 4, 1)], 2)
-    times = stages.mesh[:-1, None] + jnp.diff(stages.mesh)[:, None] * jnp.arange(4) / 3
+    first, last = _within(stages, z).T[..., None]
+    times = first + (last - first) * jnp.arange(4) / 3
     values = jax.vmap(jax.vmap(stages.equality_at))(times, points)
     slopes = jax.vmap(jax.jacrev(stages.equality_at, 1))(times[:, 1], points[:, 1])
     unsteered = jnp.all(slopes[..., ny:] == 0, (0, 2))
@@ -193,7 +198,7 @@ def _path_error(stages: Stages, iterate: Iterate) -> Array:
     if q == 0:
         return jnp.zeros(stages.n_steps)
     held = jnp.concatenate([z[1:, : stages.ny], z[:-1, stages.ny :]], 1)
-    ends = jax.vmap(jax.vmap(stages.path))(stages.intervals, jnp.stack([z[:-1], held], 1))
+    ends = jax.vmap(jax.vmap(stages.path))(_within(stages, z), jnp.stack([z[:-1], held], 1))
     drift = jnp.sum(iterate.duals[:-1, first : first + q] * jnp.abs(ends[:, 1] - ends[:, 0]), 1)
     return jnp.where(jnp.isfinite(drift), drift / 2, 0.0)
 

@@ -6,7 +6,7 @@ z = (y, u). Where the model is taped, so is the whole stage, integrator and deri
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -68,6 +68,9 @@ class Stage(eqx.Module):
     scales: Scales
     scheme: Scheme
 
+    acts_before: ClassVar[bool] = False
+    """Whether the control of a node on a mesh point acts before that point, and not after it."""
+
     @property
     def ny(self) -> int:
         return self.model.n_states + self.model.free_time + self.n_shifts
@@ -109,6 +112,11 @@ class Stage(eqx.Module):
             return y[self.model.n_states] * self.scales.duration
         return self.model.duration
 
+    def margin(self, y: Array) -> Array:
+        """A point this far from a jump, in normalised time, is read wholly on its own side."""
+        duration = lax.stop_gradient(self.duration(y))
+        return 2 * self.model.moment(duration) / duration
+
     def step(self, interval: Array, z: Array) -> Array:
         """The next y, followed by the cost of the step."""
         model, scales, n = self.model, self.scales, self.model.n_states
@@ -126,9 +134,12 @@ class Stage(eqx.Module):
 
     def path(self, s: Array, z: Array) -> Array:
         """The path inequality at one node."""
-        model, scales = self.model, self.scales
+        model, scales, duration = self.model, self.scales, self.duration(z)
         x, u = z[: model.n_states] * scales.state, z[self.ny :] * scales.control
-        return model.path_inequality(model.time(s, self.duration(z)), x, u) / scales.path
+        t, ends = model.time(s, duration), (model.initial_time, model.initial_time + duration)
+        earlier, later = (model.nudged(t, end, duration) for end in ends)
+        sides = (earlier, later) if self.acts_before else (later, earlier)
+        return model.path_at_node(t, x, u, *sides) / scales.path
 
     def equality_at(self, s: Array, z: Array) -> Array:
         """The path equality at one point."""

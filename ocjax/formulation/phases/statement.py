@@ -22,6 +22,7 @@ from ocjax.formulation.statement import (
     Statement,
     fits_kernel,
     remembered,
+    two_sided,
 )
 from ocjax.formulation.tracing import Traced, trace
 from ocjax.free import Free, free_parts, map_free
@@ -215,6 +216,7 @@ def _form(layout: Layout, equalities: Equalities, phases: list[dict[str, Traced]
         row_by_row=all(fits_kernel(fn, n + m) for fn in along),
         additions=additions,
         equalities=equalities,
+        two_sided=two_sided([phase["path_inequality"] for phase in phases]),
     )
 
 

@@ -12,6 +12,7 @@ from ocjax.formulation.direct.collocation.reading import held_back
 from ocjax.formulation.direct.collocation.stages import PointStages
 from ocjax.formulation.direct.stages import Iterate
 from ocjax.formulation.direct.yardstick import Yardstick
+from ocjax.numerics import thresholds
 from ocjax.numerics.linalg import epsilon, inverses
 from ocjax.numerics.polynomials import applied, evaluation, gauss
 
@@ -37,6 +38,20 @@ class Errors(NamedTuple):
         return jnp.where(jnp.isfinite(errors), errors, 1.0)
 
 
+class _Beyond(NamedTuple):
+    """What changes as the time alone leaves each interval, by its start and by its end."""
+
+    rise: Array  # (N, 2, ny + 1): of the rates
+    barred: Array  # (N, 2): a path constraint jumps, and binds on either side
+
+    @classmethod
+    def of(cls, rates: Array, limits: Array, ends: list[int]) -> "_Beyond":
+        """From the samples at the `ends`, and the last two, as `_sampled` gives them."""
+        inside, outside, least = limits[:, ends], limits[:, -2:], thresholds.distinct()
+        barred = (jnp.abs(outside - inside) > least) & (jnp.maximum(inside, outside) > -least)
+        return cls(rates[:, -2:] - rates[:, ends], jnp.any(barred, 2))
+
+
 def measure(
     stages: PointStages, iterate: Iterate, lin: ln.Linearisation, cost: Array, yardstick: Yardstick
 ) -> Errors:
@@ -44,8 +59,16 @@ def measure(
     n, ny, rule = stages.model.n_states, stages.ny, stages.rule
     points, weights = gauss(stages.degree + 2)
     fractions, count = np.concatenate([[0.0], points, [1.0]]), points.size + 2
-    z, rates, path = _sampled(stages, iterate.z, np.append(fractions, rule.points[:-1]))
+    times, z, rates, path = _sampled(stages, iterate.z, np.append(fractions, rule.points[:-1]))
     xs = z[:, :count, :n]
+    excess = _excess(stages, xs, path[:, :count], fractions, yardstick)
+    limits = path / yardstick.inequalities[2 * stages.n_bounded : stages.n_columns]
+    if stages.sizes.path_equality:
+        sizes = stages.split_equality(yardstick.equality)[1][0] * stages.n_steps
+        found = jax.vmap(jax.vmap(stages.equality_at))(times, z) / sizes
+        excess = jnp.maximum(excess, jnp.max(jnp.abs(found[:, :count]), (1, 2)))
+        limits = jnp.concatenate([limits, found], 2)
+    beyond, rates = _Beyond.of(rates, limits, [0, count - 1]), rates[:, :-2]
 
     # A state's polynomial is the integral of the one through its rates at the Radau points.
     at_points = np.roll(np.arange(count - 1, rates.shape[1]), -1)
@@ -65,7 +88,7 @@ def measure(
     whole = jnp.sum(weights * rates[:, 1 : count - 1, ny], 1)
     costates = stages.grouped(iterate.costates)[:, -1, :n]
     missed = missed[:, -1, 0] + jnp.sum(costates * misses[:, -1], 1)
-    lost = jnp.abs(missed) + _forgone(stages, iterate, lin)
+    lost = jnp.abs(missed) + _forgone(stages, iterate, lin, beyond)
     # A cost that happens to be near zero is judged by its terms, and by how the states move it.
     size = jnp.maximum(jnp.abs(cost), 1e-2 * jnp.abs(whole).sum())
     size = jnp.maximum(size, 1e-3 * yardstick.for_errors)
@@ -76,13 +99,6 @@ def measure(
     gap += jnp.sum(jnp.abs(iterate.multipliers * lin.values.equality))
     push = 0.0 if stages.push is None else stages.push
     lifted = stages.grouped(push * jnp.maximum(-lin.values.inequalities, 0.0)).sum((1, 2))
-    excess = _excess(stages, xs, path[:, :count], fractions, yardstick)
-    if stages.sizes.path_equality:
-        knots = stages.moved_knots(iterate.z)
-        times = knots[:-1, None] + jnp.diff(knots)[:, None] * fractions
-        found = jax.vmap(jax.vmap(stages.equality_at))(times, z[:, :count])
-        sizes = stages.split_equality(yardstick.equality)[1][0] * stages.n_steps
-        excess = jnp.maximum(excess, jnp.max(jnp.abs(found) / sizes, (1, 2)))
     return Errors(
         state=relative.max((1, 2)),
         excess=excess,
@@ -92,16 +108,20 @@ def measure(
     )
 
 
-def _sampled(stages: PointStages, z: Array, fractions: np.ndarray) -> tuple[Array, Array, Array]:
-    """z, its rates per interval and the path inequality, at `fractions` of each interval.
+def _sampled(stages: PointStages, z: Array, fractions: np.ndarray) -> tuple[Array, ...]:
+    """Times, z, its rates per interval and the path inequality, at `fractions` of each interval.
 
+    The ends are read from within. Two more samples have them again, with the time just outside.
     The control is the one that a user gets, within its bounds.
     """
+    inward = np.append(1 * (fractions == 0) - (fractions == 1), [-1, 1])
+    fractions = np.append(fractions, [0.0, 1.0])
     ys, us = stages.interpolated(z, fractions)
     us = jnp.clip(us, *(bound / stages.scales.control for bound in stages.model.control_bounds))
     knots, kept = stages.moved_knots(z), np.arange(stages.ny) < stages.ny - stages.n_shifts
     widths = jnp.diff(knots)[:, None] * np.ones(fractions.size)
-    intervals = jnp.stack([knots[:-1, None] + widths * fractions, widths], 2)
+    times = knots[:-1, None] + widths * fractions + stages.margin(z[0]) * inward
+    intervals = jnp.stack([times, widths], 2)
     rows = jnp.concatenate([ys * kept, us], 2)
     points = rows.reshape(-1, stages.nz)
     if (additions := stages.model.additions) is not None and additions.sizes.controls:
@@ -109,8 +129,8 @@ def _sampled(stages: PointStages, z: Array, fractions: np.ndarray) -> tuple[Arra
         clipped = jnp.clip(points, *(side[-1] / stages.units for side in stages.bounds))
         points = jnp.where(is_control, clipped, points)
     rates, path = stages.steps_and_paths(intervals.reshape(-1, 2), points)
-    shaped = lambda part: part.reshape(*widths.shape, part.shape[1])
-    return rows, shaped(rates), shaped(path)
+    rates, path = (part.reshape(*widths.shape, part.shape[1]) for part in (rates, path))
+    return times, rows, rates, path
 
 
 def _excess(
@@ -128,7 +148,9 @@ def _excess(
     return worst
 
 
-def _forgone(stages: PointStages, iterate: Iterate, lin: ln.Linearisation) -> Array:
+def _forgone(
+    stages: PointStages, iterate: Iterate, lin: ln.Linearisation, beyond: _Beyond
+) -> Array:
     """The scaled cost that each interval loses by what its pass has fixed."""
     if not stages.n_shifts:
         return jnp.zeros(len(stages.weights))
@@ -136,8 +158,8 @@ def _forgone(stages: PointStages, iterate: Iterate, lin: ln.Linearisation) -> Ar
     free = iterate._replace(duals=iterate.duals * stages.of_problem)
     gradient = lin.cost_gradient + ln.constraint_gradient(stages, lin, free)
     # H jumps at a mesh point where a switch beside it, before any collocation point, is missed.
-    inner = stages.knot_slopes(gradient)[1:-1]
-    lost = jnp.abs(jnp.pad(inner, (1, 0))) * rule.points[0] * jnp.diff(stages.knots)
+    gain = _switching_gains(stages, iterate, stages.knot_slopes(gradient)[1:-1], beyond)
+    lost = jnp.pad(gain, (1, 0)) * rule.points[0] * jnp.diff(stages.knots)
     if stages.degree > 1:
         # The mode that a smooth control lacks is taken to be no larger than the highest it has.
         slopes = applied(rule.modes[-1:], stages.grouped(gradient[:, ny:]))
@@ -145,3 +167,20 @@ def _forgone(stages: PointStages, iterate: Iterate, lin: ln.Linearisation) -> Ar
         lost += jnp.sum(stages.smooth[:, None] * jnp.abs(slopes * sizes), (1, 2))
     wrong, total = held_back(stages, iterate, lin)
     return lost + jnp.sum((stages.degree * wrong) ** 2 / jnp.maximum(total, epsilon() ** 2), 1)
+
+
+def _switching_gains(
+    stages: PointStages, iterate: Iterate, slopes: Array, beyond: _Beyond
+) -> Array:
+    """(N - 1,): the rate at which the cost would fall, were a control to outlast its mesh point.
+
+    `slopes` are the jumps of H at those points. Of these, the functions' own jump in time is no
+    gain, since it stays where it is.
+    """
+    n, widths = stages.model.n_states, jnp.diff(stages.moved_knots(iterate.z))
+    costates = iterate.costates[:, :n]
+    ends = jnp.stack([stages.starting_costates(costates), stages.grouped(costates)[:, -1]], 1)
+    rise = (beyond.rise[..., -1] + jnp.sum(ends * beyond.rise[..., :n], 2)) / widths[:, None]
+    sooner = jnp.where(beyond.barred[1:, 0], 0.0, slopes - rise[1:, 0])
+    later = jnp.where(beyond.barred[:-1, 1], 0.0, -slopes - rise[:-1, 1])
+    return jnp.maximum(jnp.maximum(sooner, later), 0.0)

@@ -5,7 +5,7 @@ y = (x, T, delta, rho). A point at s with the weight w acts at s + delta, with w
 """
 
 from enum import IntEnum
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -48,6 +48,8 @@ class Arcs(NamedTuple):
 class PointStage(Stage):
     """An `interval` is here a point's normalised time and its weight in the quadrature."""
 
+    acts_before: ClassVar[bool] = True  # the last point of an interval is its end
+
     @property
     def n_columns(self) -> int:
         return 2 * self.n_bounded + self.model.path_inequality.size
@@ -64,7 +66,6 @@ class PointStage(Stage):
             return self._taped_values(interval, z).step
         (s, weight), duration = self._shifted(interval, z), self.duration(z)
         parameters = model, scales, z[self.ny :] * scales.control
-        # The last point of an interval is its end.
         t = model.nudged(model.time(s, duration), model.initial_time, duration)
         rates = field(t, jnp.append(z[:n], 0.0), parameters)
         rates *= weight * duration
@@ -74,7 +75,8 @@ class PointStage(Stage):
         return super().path(s + z[self.ny - 2] if self.n_shifts else s, z)
 
     def path_equality(self, interval: Array, z: Array) -> Array:
-        return self.equality_at(self._shifted(interval, z)[0], z)
+        s = self._shifted(interval, z)[0]
+        return self.equality_at(s - jnp.sign(s) * self.margin(z), z)
 
     def _plain_cost(self, interval: Array, z: Array) -> Array:
         s, weight = lax.stop_gradient(self._shifted(interval, z))
