@@ -145,9 +145,10 @@ def test_a_continuous_table_keeps_its_derivatives_in_its_knots_and_the_final_tim
 
 
 HOURLY = np.array([48.0, 71.0, 66.0, 35.0, 22.0, 59.0, 80.0, 41.0])
+ON_THE_HOUR = [ocjax.InteriorPoint(n_steps=8), ocjax.Collocation(n_steps=8, adapt_mesh=False)]
 
 
-@pytest.mark.parametrize("method", [ocjax.InteriorPoint, ocjax.Collocation])
+@pytest.mark.parametrize("method", ON_THE_HOUR)
 @pytest.mark.parametrize(("rounded", "start"), [(jnp.floor, 0.0), (lambda t: jnp.ceil(t) - 1, 1e6)])
 def test_jumps_on_the_mesh_are_integrated_exactly(rounded, start, method):
     """A battery trades at hourly prices, which is a linear program."""
@@ -165,7 +166,7 @@ def test_jumps_on_the_mesh_are_integrated_exactly(rounded, start, method):
     )
     sums = np.tri(8)
     best = linprog(HOURLY, np.vstack([sums, -sums]), np.full(16, 5.0), sums[-1:], [0.0], (-3, 3))
-    solution = ocjax.solve(battery, method(n_steps=8, adapt_mesh=False))
+    solution = ocjax.solve(battery, method)
     assert solution.success and solution.cost == pytest.approx(best.fun, 1e-7)
     assert solution.discretization_error < 1e-6
     flight = ocjax.simulate(battery, lambda t, x: solution.control(t), n_steps=16)
@@ -210,7 +211,6 @@ def test_collocation_counts_a_switch_that_it_misses_beside_a_jump(switch):
 LIMITS = HOURLY / 25
 # A start, and the length of an hour. The second's mesh points round to either side of the jumps.
 CLOCKS = [(0.0, 1.0), (0.3, 0.1), (1.8e9, 3600.0)]
-ON_THE_HOUR = [ocjax.InteriorPoint(n_steps=8), ocjax.Collocation(n_steps=8, adapt_mesh=False)]
 
 
 def of_hour(table, t, clock):
