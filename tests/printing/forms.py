@@ -1,6 +1,7 @@
 """Run a printed function in each of its forms, without a GPU."""
 
 import ctypes
+import ctypes.util
 import os
 import subprocess
 import tempfile
@@ -18,6 +19,7 @@ from ocjax.compile.c.scalars import stored
 from ocjax.compile.jaxprs import is_key
 
 HERE = Path(__file__).parent
+HAS_CARD = ctypes.util.find_library("cuda") is not None
 STRICT = "-std=c99 -Wall -Wextra -pedantic -Werror"
 _FOLDER = tempfile.TemporaryDirectory()
 
@@ -55,8 +57,11 @@ def exported(fn, inputs):
     ]
 
 
-def results(fn, inputs, *, forms=("host", "warp"), edit=lambda text: text):
-    """The leaves of `vmap(fn)(inputs)` from each form; the warp's in both orders of its lanes."""
+def results(fn, inputs, *, forms=("host", "warp", "card"), edit=lambda text: text):
+    """The leaves of `vmap(fn)(inputs)` from each form; the warp's in both orders of its lanes.
+
+    If the machine has an NVIDIA card, that runs both the thread's form and the warp's.
+    """
     member = Member.of(fn, jax.tree.map(lambda a: a[0], inputs))
     columns = [stored(leaf, leaf) for leaf in jax.tree.leaves(inputs)]
     arguments, found = (member.data_record(), packed(columns, len(columns[0]))), {}
@@ -67,6 +72,9 @@ def results(fn, inputs, *, forms=("host", "warp"), edit=lambda text: text):
         launch = ctypes.CDLL(emulator(program._replace(text=edit(program.text)))).launch
         for name, backwards in ("warp", 0), ("warp backwards", 1):
             found[name] = _emulated(launch, program, *arguments, backwards)
+    for lanes in (1, 32) if "card" in forms and HAS_CARD else ():
+        run, _ = cuda.CudaKernel(printed(member, lanes), 0).sized(arguments[0], arguments[1].dtype)
+        found[f"card with {lanes} lanes"] = run(*arguments)
     types = jax.tree.leaves(member.result)
     return {name: unpacked(records, types) for name, records in found.items()}
 

@@ -1,7 +1,6 @@
 """The fused engine's way to a GPU: NVIDIA's compiler, and its bindings over a stand-in driver."""
 
 import ctypes
-import ctypes.util
 import os
 import subprocess
 import tempfile
@@ -64,7 +63,7 @@ def test_nvrtc_knows_every_type_and_function(lanes):
 
 @pytest.fixture(scope="module")
 def driver():
-    if ctypes.util.find_library("cuda"):
+    if forms.HAS_CARD:
         pytest.skip("the stand-in would hide this machine's real driver")
     with tempfile.TemporaryDirectory() as folder:
         path = os.path.join(folder, "libcuda.so.1")
