@@ -64,7 +64,7 @@ def chain(count):
 
 class Work(NamedTuple):
     title: str
-    answer: float | None  # of every member; None where the first contestant's are the reference
+    answer: float | None  # of every member; None where XLA's on the host are the reference
     tolerance: float
 
 

@@ -60,8 +60,7 @@ def single(name):
 def single_cell(name, result):
     if result is None:
         return "failed, or took too long"
-    if not (result.solved and np.isclose(result.values, SINGLES[name][1], 1e-3)):
-        return "wrong"
+    assert result.solved and np.isclose(result.values, SINGLES[name][1], 1e-3), (name, result)
     return f"{result.first:.0f} s, then {milliseconds(result.warm)}"
 
 
@@ -71,7 +70,8 @@ def batch_rows(work, found):
     return [[f"{title}: {name}", *cells(work, found[work, name], reference)] for name in names]
 
 
-def run(parts=(*COUNTS, *SINGLES)):
+def run(parts=()):
+    parts = parts or [*COUNTS, *SINGLES]
     os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
     if jax.default_backend() != "gpu":
         sys.exit("JAX finds no GPU")
@@ -101,4 +101,4 @@ def run(parts=(*COUNTS, *SINGLES)):
 
 
 if __name__ == "__main__":
-    print(*run(sys.argv[1:] or (*COUNTS, *SINGLES)).values(), sep="\n\n")
+    print(*run(sys.argv[1:]).values(), sep="\n\n")
