@@ -1,4 +1,4 @@
-"""Run a printed function in each of its forms, without a GPU."""
+"""Run a printed function in each of its forms. None needs a GPU, but one is used if present."""
 
 import ctypes
 import ctypes.util
@@ -19,7 +19,8 @@ from ocjax.compile.c.scalars import stored
 from ocjax.compile.jaxprs import is_key
 
 HERE = Path(__file__).parent
-HAS_CARD = ctypes.util.find_library("cuda") is not None
+DRIVER = ctypes.util.find_library("cuda")
+HAS_CARD = DRIVER is not None and ctypes.CDLL(DRIVER).cuInit(0) == 0
 STRICT = "-std=c99 -Wall -Wextra -pedantic -Werror"
 _FOLDER = tempfile.TemporaryDirectory()
 

@@ -63,7 +63,7 @@ def test_nvrtc_knows_every_type_and_function(lanes):
 
 @pytest.fixture(scope="module")
 def driver():
-    if forms.HAS_CARD:
+    if forms.DRIVER:
         pytest.skip("the stand-in would hide this machine's real driver")
     with tempfile.TemporaryDirectory() as folder:
         path = os.path.join(folder, "libcuda.so.1")
