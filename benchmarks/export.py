@@ -3,7 +3,6 @@
 import re
 import resource
 import shutil
-import statistics
 import subprocess
 import tempfile
 import warnings
@@ -48,16 +47,15 @@ def built(command, folder):
     return spent() - start
 
 
-def cycles(exported, measurements, flags, rounds):
-    """The compiler's seconds, and the median and the worst of the quadrotor's cycles."""
-    folder = exported.source.parent
+def flight(exported, measurements, flags):
+    """The compiler's seconds, and a function that flies once and gives each cycle's seconds."""
+    folder = Path(tempfile.mkdtemp(dir=exported.source.parent))
     np.array(measurements).tofile(folder / "measurements")
     shutil.copy(Path(__file__).with_name("flight.c"), folder)
-    compiling = built(f"gcc -std=c99 {flags} -c quadrotor.c", folder)
-    built("gcc -std=c99 -O2 flight.c quadrotor.o -lm -o flight", folder)
-    printed = subprocess.check_output([folder / "flight", "measurements", str(rounds)], cwd=folder)
-    seconds = list(map(float, printed.split()))
-    return compiling, statistics.median(seconds), max(seconds)
+    compiling = built(f"gcc -std=c99 {flags} -c ../quadrotor.c", folder)
+    built("gcc -std=c99 -O2 -I.. flight.c quadrotor.o -lm -o flight", folder)
+    printed = lambda: subprocess.check_output([folder / "flight", "measurements"], cwd=folder)
+    return compiling, lambda: list(map(float, printed().split()))
 
 
 def deepest_stack(graph):

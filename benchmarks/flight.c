@@ -1,10 +1,9 @@
-/* Fly the exported quadrotor through the measurements of a file, and print each cycle's least time.
+/* Fly the exported quadrotor through the measurements of a file, and print each cycle's time.
  *
- * Usage: flight FILE ROUNDS. The file has rows of doubles: a time, and then a state.
+ * Usage: flight FILE. The file has rows of doubles: a time, and then a state.
  */
 #define _POSIX_C_SOURCE 199309L
 #include <stdio.h>
-#include <stdlib.h>
 #include <time.h>
 
 #include "quadrotor.h"
@@ -19,20 +18,17 @@ static double now(void) {
 
 int main(int count, char **words) {
   static quadrotor_memory memory;
-  static double rows[MOST_CYCLES][1 + QUADROTOR_N_STATES], least[MOST_CYCLES];
-  FILE *file = count == 3 ? fopen(words[1], "rb") : NULL;
+  static double rows[MOST_CYCLES][1 + QUADROTOR_N_STATES], spent[MOST_CYCLES];
+  FILE *file = count == 2 ? fopen(words[1], "rb") : NULL;
   if (!file) return 2;
   size_t cycles = fread(rows, sizeof rows[0], MOST_CYCLES, file);
-  for (int round = 0; round < atoi(words[2]); round++) {
-    quadrotor_init(&memory);
-    for (size_t k = 0; k < cycles; k++) {
-      double u[QUADROTOR_N_CONTROLS], start = now();
-      quadrotor_step(&memory, rows[k][0], rows[k] + 1, NULL, u);
-      double spent = now() - start;
-      if (memory.failed) return 1;
-      if (round == 0 || spent < least[k]) least[k] = spent;
-    }
+  quadrotor_init(&memory);
+  for (size_t k = 0; k < cycles; k++) {
+    double u[QUADROTOR_N_CONTROLS], start = now();
+    quadrotor_step(&memory, rows[k][0], rows[k] + 1, NULL, u);
+    spent[k] = now() - start;
+    if (memory.failed) return 1;
   }
-  for (size_t k = 0; k < cycles; k++) printf("%.9f\n", least[k]);
+  for (size_t k = 0; k < cycles; k++) printf("%.9f\n", spent[k]);
   return 0;
 }

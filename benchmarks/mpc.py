@@ -6,7 +6,6 @@ The vehicle flies in gusts, and is heavier than its model.
 import contextlib
 import math
 import resource
-import statistics
 import tempfile
 
 import casadi as ca
@@ -32,7 +31,9 @@ from benchmarks.quadrotor import (
 )
 from benchmarks.tables import Table
 
-CYCLES, ROUNDS = 250, 3
+CYCLES, ROUNDS = 250, 7
+COLUMNS = "Cost, intrusion", "Median cycle", "Worst cycle"
+FLAGS = "-O2", "-O3", "-O3 -march=native -ffp-contract=fast"
 EQUAL = 1.001  # closed-loop costs within this ratio of the converged controller's
 
 
@@ -102,11 +103,25 @@ def closed_loop(plan, step):
     return cost, deepest, seconds
 
 
-def measured(controller):
-    """Each cycle's time is its least over the rounds, which leaves out the machine's own delays."""
-    costs, depths, seconds = zip(*(closed_loop(*controller) for _ in range(ROUNDS)))
-    each = np.min(seconds, 0)
-    return costs[0], depths[0], statistics.median(each), each.max()
+def least_in_turns(flights, rounds=ROUNDS):
+    """Each flight's median and worst cycle. They take turns, and a cycle's time is its least over
+    the rounds, which leaves out the machine's own delays.
+    """
+    least = np.min([[fly() for fly in flights] for _ in range(rounds)], 0)
+    return [(np.median(each), each.max()) for each in least]
+
+
+def from_python(controllers, rounds=ROUNDS):
+    return least_in_turns([lambda each=each: closed_loop(*each)[2] for each in controllers], rounds)
+
+
+def quality(controller):
+    cost, deepest, _ = closed_loop(*controller)
+    return f"{cost:.2f}, {1e3 * deepest:.0f} mm"
+
+
+def beside(times, ratios):
+    return [f"{milliseconds(a)} (**{ratio:.1f}x**)" for a, ratio in zip(times, ratios)]
 
 
 def growth(plan, step, count=100_000):
@@ -130,72 +145,70 @@ def growth(plan, step, count=100_000):
     return f"{peaks[-1] - peaks[0]:.0f} MB more, {failures} failed"
 
 
-def from_c(iterations, peer, peers_result):
+def from_c(iterations, peer):
     """The exported controller beside Fatrop's own clock, so that neither time holds any Python."""
-    measurements, seconds = [], []
+    measurements = []
 
-    def peers_step(plan, t, x):
-        found = peer[1](plan, t, x)
-        seconds.append(peer[1].own_seconds())
-        return found
+    def peers_flight():
+        seconds = []
+
+        def step(plan, t, x):
+            found = peer[1](plan, t, x)
+            seconds.append(peer[1].own_seconds())
+            return found
+
+        closed_loop(peer[0], step)
+        return seconds
 
     def own_step(plan, t, x):
         measurements.append([t, *x])
         return loaded(t, x)[0], plan
 
-    measured((peer[0], peers_step))
-    least = np.reshape(seconds, (ROUNDS, CYCLES)).min(0)
-    theirs, quality = (np.median(least), least.max()), lambda a: f"{a[0]:.2f}, {1e3 * a[1]:.0f} mm"
-    rows = [
-        [
-            "Fatrop, tuned, with its functions in C",
-            quality(peers_result),
-            *map(milliseconds, theirs),
-            "",
-        ]
-    ]
     with tempfile.TemporaryDirectory() as folder:
         exported = export.exported_quadrotor(folder, iterations)
         loaded = exported.load()
-        own = closed_loop(None, own_step)
-        for flags in "-O2", "-O3", "-O3 -march=native -ffp-contract=fast":
-            compiling, *times = export.cycles(exported, measurements, flags, ROUNDS)
-            cells = (f"{milliseconds(a)} (**{b / a:.1f}x**)" for a, b in zip(times, theirs))
-            rows.append([f"`MPC`, by `gcc {flags}`", quality(own), *cells, f"{compiling:.0f} s"])
-    return Table(
-        "Controller", rows, ("Cost, intrusion", "Median cycle", "Worst cycle", "Compilation")
-    )
+        own = quality((None, own_step))
+        compiling, flights = zip(*(export.flight(exported, measurements, each) for each in FLAGS))
+        theirs, *times = least_in_turns([peers_flight, *flights])
+    name = "Fatrop, tuned, with its functions in C"
+    rows = [[name, quality(peer), *map(milliseconds, theirs), ""]]
+    rows += [
+        [f"`MPC`, by `gcc {flags}`", own, *beside(each, np.divide(theirs, each)), f"{spent:.0f} s"]
+        for flags, each, spent in zip(FLAGS, times, compiling)
+    ]
+    return Table("Controller", rows, (*COLUMNS, "Compilation"))
 
 
 def run():
-    reference = measured(fatrop({"tol": 1e-8, "mu_init": 1e-3}))
-    equal = lambda found: found[0] <= EQUAL * reference[0] and found[1] <= reference[1] + 0.005
-    # Fatrop gets the quickest of these settings that loses nothing.
+    converged = fatrop({"tol": 1e-8, "mu_init": 1e-3})
+    reference = closed_loop(*converged)
+
+    def loses_nothing(controller):
+        cost, deepest, _ = closed_loop(*controller)
+        return cost <= EQUAL * reference[0] and deepest <= reference[1] + 0.005
+
     choices = [
         {"tol": tol, "mu_init": mu, "bound_push": mu, "bound_frac": mu}
         for tol in (1e-1, 1e-2, 1e-4)
         for mu in (1e-1, 1e-2, 1e-4)
         if mu >= tol
     ]
-    tried = [(measured(fatrop(settings)), settings) for settings in choices]
-    tuned, settings = min((pair for pair in tried if equal(pair[0])), key=lambda pair: pair[0][2])
+    fit = [(settings, each) for settings in choices if loses_nothing(each := fatrop(settings))]
+    settings, tuned = fit[np.argmin(from_python([each for _, each in fit], 3), 0)[0]]
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        compiled = measured(peer := fatrop(settings, in_c=True))
-    for iterations in 1, 2, 3, 5, 8:
-        if equal(own := measured(controller := ours(iterations))):
-            break
-
-    def row(name, found):
-        times = (f"{milliseconds(a)} (**{a / b:.1f}x**)" for a, b in zip(found[2:], own[2:]))
-        times = map(milliseconds, own[2:]) if found is own else times
-        return [name, f"{found[0]:.2f}, {1e3 * found[1]:.0f} mm", *times]
-
-    rows = [
-        row(f"`MPC`, `iterations={iterations}`", own),
-        row("Fatrop, to 1e-8", reference),
-        row(f"Fatrop, tuned: to {settings['tol']:g}", tuned),
-        row("the same, with its functions in C", compiled),
-        ["100,000 cycles of `MPC`", growth(*controller), "", ""],
+        compiled = fatrop(settings, in_c=True)
+    iterations = next(count for count in (1, 2, 3, 5, 8) if loses_nothing(ours(count)))
+    controller = ours(iterations)
+    peers = {
+        "Fatrop, to 1e-8": converged,
+        f"Fatrop, tuned: to {settings['tol']:g}": tuned,
+        "the same, with its functions in C": compiled,
+    }
+    own, *times = from_python([controller, *peers.values()])
+    rows = [[f"`MPC`, `iterations={iterations}`", quality(controller), *map(milliseconds, own)]]
+    rows += [
+        [name, quality(peer), *beside(each, np.divide(each, own))]
+        for (name, peer), each in zip(peers.items(), times)
     ]
-    table = Table("Controller", rows, ("Cost, intrusion", "Median cycle", "Worst cycle"))
-    return {"mpc": table, "exported": from_c(iterations, peer, compiled)}
+    rows.append(["100,000 cycles of `MPC`", growth(*controller), "", ""])
+    return {"mpc": Table("Controller", rows, COLUMNS), "exported": from_c(iterations, compiled)}
