@@ -26,9 +26,8 @@ class Posed:
 
     def __init__(self, case):
         model, nodes = model_and_start(case.problem, case.guess, 100)
-        scales = jax.jit(lambda model, nodes: estimate_scales(model, nodes.track(model)))(
-            model, nodes
-        )
+        estimate = jax.jit(lambda model, nodes: estimate_scales(model, nodes.sampled(model)))
+        scales = estimate(model, nodes)
         self.model, self.nodes, self.scales = jax.device_get((model, nodes, scales))
         self.ts = self.model.initial_time + self.nodes.mesh * self.nodes.duration
 
